@@ -1,0 +1,134 @@
+"""Turns what the user passes into float64 tensors and options, or says what is wrong with it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Any
+
+
+def as_tensor(name: str, value: ArrayLike, device: torch.device | None = None) -> Tensor:
+    """Convert to float64. Tensors must already be on `device`; anything else is put there."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        if len({(v.shape, v.device) for v in value}) > 1:
+            raise ValueError(f"{name} is a list of tensors that differ in shape or device")
+        value = torch.stack(list(value))
+    if isinstance(value, Tensor):
+        if device is not None and value.device != device:
+            raise ValueError(
+                f"{name} is on device {value.device}, but X is on {device}; move them to one device"
+            )
+        if value.is_complex():
+            raise ValueError(f"{name} is complex; expected real numbers")
+        return value.to(torch.float64)
+    if value is None:
+        raise ValueError(f"{name} is None; expected an array of numbers")
+    try:
+        if np.ma.isMaskedArray(value):
+            value = value.astype(np.float64).filled(np.nan)
+        elif hasattr(value, "isna"):  # pandas' own missing value does not convert by itself
+            value = value.astype(object).where(~value.isna(), np.nan)
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    return torch.from_numpy(array).to(device or "cpu")
+
+
+def column_names(value: ArrayLike) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, or a series' name, if they are distinct strings."""
+    if isinstance(value, Tensor):
+        return None
+    names = tuple(
+        getattr(
+            value, "columns", [getattr(value, "name", None)] if hasattr(value, "isna") else [None]
+        )
+    )
+    return (
+        names
+        if all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+        else None
+    )
+
+
+def reject(name: str, bad: Tensor, values: Tensor, row_dim: int, advice: str) -> None:
+    """Raise a ValueError that names the first entry where `bad` holds, if there is one."""
+    if not bad.any():
+        return
+    index = bad.nonzero()[0].tolist()
+    value = values[tuple(index)].item()
+    place = f" in row {index[row_dim]} ({name}{index})" if 0 <= row_dim < len(index) else ""
+    count = int(bad.sum())
+    others = f" and {count - 1} more like it" if count > 1 else ""
+    raise ValueError(f"{name} has {'NaN' if math.isnan(value) else value}{place}{others}; {advice}")
+
+
+def require_finite(name: str, values: Tensor, row_dim: int) -> None:
+    """Reject NaN and inf."""
+    if not values.detach().sum().isfinite():  # one cheap pass in the usual case
+        reject(name, ~values.isfinite(), values, row_dim, "every entry must be finite")
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Check a text option."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
+def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """Check a whole-number option against an inclusive range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
+        raise ValueError(f"{name} must be an integer {span}; got {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: object, high: float = math.inf) -> float:
+    """Check a real option that lies above zero and not above `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= high:
+        span = f" and at most {high}" if high < math.inf else ""
+        raise ValueError(f"{name} must be a number above 0{span}; got {value!r}")
+    return float(value)
+
+
+def check_bounds(bounds: ArrayLike, X: Tensor) -> Tensor:
+    """Return bounds as (..., 2, d), with the leading dimensions of X (..., n, d)."""
+    box = as_tensor("bounds", bounds, X.device).detach()
+    d = X.shape[-1]
+    if d == 1 and box.shape == (2,):
+        box = box[:, None]
+    expected = f"expected (2, {d}): a row of lower bounds, then a row of upper bounds"
+    if box.shape not in ((2, d), (*X.shape[:-2], 2, d)):
+        hint = ". SMT's xlimits need transposing: pass bounds.T" if box.shape == (d, 2) else ""
+        raise ValueError(f"bounds has shape {tuple(box.shape)}; {expected}{hint}")
+    require_finite("bounds", box, box.ndim - 2)
+    if d == 2 and not _encloses(box, X) and _encloses(box.mT, X):
+        raise ValueError(
+            f"bounds encloses X only when transposed, like SMT's (d, 2) xlimits; {expected}. "
+            "Pass bounds.T"
+        )
+    box = box.expand(*X.shape[:-2], 2, d)
+    lower, upper = box.unbind(-2)
+    bad = (lower > upper) | ((lower == upper) & (X.amax(-2) > X.amin(-2)))
+    if bad.any():
+        index = tuple(bad.nonzero()[0].tolist())
+        raise ValueError(
+            f"bounds is reversed or empty for input {index[-1]}: the lower bound "
+            f"{lower[index].item():g} is not below the upper bound {upper[index].item():g}"
+        )
+    return box
+
+
+def _encloses(box: Tensor, X: Tensor) -> bool:
+    lower, upper = box[..., :1, :], box[..., 1:, :]
+    slack = 1e-6 * (upper - lower)
+    return bool(((lower - slack <= X) & (upper + slack >= X)).all())

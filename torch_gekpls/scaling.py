@@ -1,0 +1,95 @@
+"""The change of units between the user's data and the unit box with standardised values."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from .runs import Runs
+from .tensors import EPS, known_mean
+
+# A constant input has no range, so it is given one that makes its slope minor beside the others.
+_CONSTANT_INPUT_SLOPE = 1e-2
+
+
+class Scaling(nn.Module):
+    """Inputs go to `(x - centre) / width`, then through an optional rotation.
+
+    Values go to `(y - shift) / spread`. `gradient_factor` corrects gradients with a known bias.
+    """
+
+    centre: Tensor  # (B, 1, d)
+    width: Tensor  # (B, 1, d)
+    shift: Tensor  # (B, 1)
+    spread: Tensor  # (B, 1)
+    gradient_factor: Tensor  # (B, 1, 1)
+    rotation: Tensor | None  # (B, d, d), orthogonal
+
+    def __init__(self, runs: Runs) -> None:
+        super().__init__()
+        self.register_buffer("rotation", None)
+        self.register_buffer("gradient_factor", runs.y.new_ones(len(runs.y), 1, 1))
+        for name, value in _measure(runs).items():
+            self.register_buffer(name, value)
+
+    def measure(self, runs: Runs) -> None:
+        """Take the units anew from `runs`."""
+        for name, value in _measure(runs).items():
+            setattr(self, name, value)
+
+    def inputs(self, X: Tensor) -> Tensor:
+        return self._rotate((X - self.centre).div_(self.width))
+
+    def values(self, y: Tensor) -> Tensor:
+        return (y - self.shift) / self.spread
+
+    def gradients(self, dy: Tensor) -> Tensor:
+        scaled = dy * (self.gradient_factor * self.slope_unit())
+        if self.rotation is None:
+            return scaled
+        # An unknown derivative spoils only the directions that it enters.
+        spoiled = scaled.isnan().to(dy.dtype) @ self.rotation.abs() > 0
+        return self._rotate(scaled.nan_to_num(0.0)).masked_fill(spoiled, torch.nan)
+
+    def gradient_variances(self, noise: Tensor) -> Tensor:
+        scaled = noise * (self.gradient_factor * self.slope_unit()).square()
+        return scaled if self.rotation is None else scaled @ self.rotation.square()
+
+    def user_gradients(self, slopes: Tensor) -> Tensor:
+        if self.rotation is not None:
+            slopes = slopes @ self.rotation.mT
+        return slopes / self.slope_unit()
+
+    def slope_unit(self) -> Tensor:
+        """What a slope of one in the user's units becomes, (B, 1, d)."""
+        return self.width / self.spread[..., None]
+
+    def _rotate(self, vectors: Tensor) -> Tensor:
+        return vectors if self.rotation is None else vectors @ self.rotation
+
+
+def _measure(runs: Runs) -> dict[str, Tensor]:
+    box = runs.X if runs.bounds is None else runs.bounds
+    lower, upper = box.amin(1, keepdim=True), box.amax(1, keepdim=True)
+    centre, width = (lower + upper) / 2, upper - lower
+    varies = width > 4 * EPS * centre.abs()
+    shift = runs.y.nanmean(1, keepdim=True)
+    spread = _root_mean_square(runs.y - shift)
+    differs = spread > 4 * EPS * shift.abs()
+    if not (varies.all() & differs.all()):
+        fallback_width = torch.where(centre == 0, 1.0, centre.abs())
+        fallback_spread = torch.where(shift == 0, 1.0, shift.abs())
+        if runs.dy is not None:
+            slope = _root_mean_square(runs.dy)
+            change = (slope * width * varies).amax(-1, keepdim=True)
+            matched = _CONSTANT_INPUT_SLOPE * change / slope
+            fallback_width = torch.where((slope > 0) & (change > 0), matched, fallback_width)
+            change = (slope * torch.where(varies, width, fallback_width)).amax(-1)
+            fallback_spread = torch.where(change > 0, change, fallback_spread)
+        width = torch.where(varies, width, fallback_width)
+        spread = torch.where(differs, spread, fallback_spread)
+    return {"centre": centre, "width": width, "shift": shift, "spread": spread}
+
+
+def _root_mean_square(values: Tensor) -> Tensor:
+    return known_mean(values.square(), 1).sqrt().unsqueeze(1)
