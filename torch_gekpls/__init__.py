@@ -1,0 +1,16 @@
+"""Gradient-enhanced kriging in PyTorch and GPyTorch."""
+
+from .kernels import KPLSGradKernel, KPLSKernel
+from .models.named import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging
+
+__version__ = "0.1.0"
+__all__ = [
+    "GEKPLS",
+    "KPLS",
+    "KPLSK",
+    "DirectGEK",
+    "IndirectGEK",
+    "KPLSGradKernel",
+    "KPLSKernel",
+    "Kriging",
+]

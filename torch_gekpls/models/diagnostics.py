@@ -1,0 +1,60 @@
+"""Doubts about a finished fit."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..observations import Observations
+from ..solvers.process import Solver
+from ..trends import CONSTANT
+
+# Misses at the training points, as a share of the data's spread, that a user would notice.
+_NOTICEABLE_MISS = 1e-2
+_PROBES = 64
+# A surrogate is flat if at nine probes in ten it is this close to its constant.
+_FLAT = 0.02
+
+
+def nugget_doubt(solver: Solver, observations: Observations) -> str | None:
+    """Say so if the nugget, and not the stated noise, keeps the model off its data."""
+    sites, process = observations.sites, solver.process
+    weights = solver.mean.expansion.weights
+    if weights.shape != observations.targets.shape:  # the solver does not interpolate
+        return None
+    added = process.nugget_pattern(sites) * solver.nugget[:, None, None]
+    misses = (added * weights * (added > process.row_noise(observations))).abs()
+    if sites.slots > 1:
+        misses[:, 1:] /= observations.targets[:, 1:].abs().amax((1, 2), keepdim=True).clamp_min(1.0)
+    worst, trial = misses.amax((1, 2)).max(0)
+    if worst <= _NOTICEABLE_MISS:
+        return None
+    return (
+        f"a nugget of {solver.nugget[trial]:.1e} was needed, and the model misses its training data "
+        f"by up to {worst:.2g} of their spread{_which(trial, len(misses))}. Close runs disagree, or the "
+        "data is noisy: try noise='learn', gradient_noise='learn' or kernel='matern52'"
+    )
+
+
+def collapse_doubt(solver: Solver, observations: Observations) -> str | None:
+    """Say so if the surrogate is a constant nearly everywhere, although the data is not."""
+    points = observations.sites.points
+    B, _, d = points.shape
+    lower, upper = points.amin(1, keepdim=True), points.amax(1, keepdim=True)
+    counter = torch.arange(_PROBES * d, dtype=points.dtype, device=points.device)
+    probes = torch.lerp(
+        lower, upper, (counter.square() * 0.7548776662466927).frac().view(_PROBES, d)
+    )
+    departure = solver.mean.expansion.values(probes).abs().topk(_PROBES // 10).values[:, -1]
+    varied = observations.targets[:, 0].abs().amax(-1) > 0.5
+    collapsed = varied & (departure < _FLAT) & (solver.process.trend.levels == CONSTANT)
+    if not collapsed.any():
+        return None
+    return (
+        f"the fit collapsed to a constant away from the training points{_which(collapsed.nonzero()[0, 0], B)}: "
+        "it found no correlation between runs. They are too few for this function, or mostly noise"
+    )
+
+
+def _which(trial: Tensor, count: int) -> str:
+    return f" (fit {int(trial)} of the batch)" if count > 1 else ""

@@ -1,0 +1,82 @@
+"""The GPyTorch likelihood and mean that hold a model's noise and trend parameters."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.means import Mean
+from torch import Tensor, nn
+
+from ..training.search import START_NOISE
+from .distributions import ExactNormal, IndependentOutputs
+
+
+class NoiseLikelihood(_GaussianLikelihoodBase):
+    """Gaussian noise that can be exactly zero, and differs between values and derivatives.
+
+    `raw_noise` (..., 3) holds the logarithms of `Process.noise`. It is a parameter only if some
+    noise is learned. Which row has which noise is the model's knowledge, so the model attaches
+    the variances to the distributions that it returns.
+    """
+
+    learned: Tensor
+    raw_noise: Tensor
+
+    def __init__(self, learned: Tensor) -> None:
+        super().__init__(noise_covar=None)
+        self.register_buffer("learned", learned)
+        self.register_buffer(
+            "raw_noise", torch.full_like(learned, math.log(START_NOISE), dtype=torch.float64)
+        )
+        self.learn(learned)
+
+    def learn(self, learned: Tensor) -> None:
+        """Learn these noises from now on."""
+        self.learned = learned
+        if not self.is_learning and learned.any():
+            self.register_parameter("raw_noise", nn.Parameter(self._buffers.pop("raw_noise")))
+
+    @property
+    def is_learning(self) -> bool:
+        return "raw_noise" in self._parameters
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *_: Any, noise: Tensor | None = None, **__: Any
+    ) -> MultivariateNormal:
+        if isinstance(function_dist, IndependentOutputs) and function_dist.by_output is not None:
+            noise = None if noise is None else noise.expand_as(function_dist.mean).mT
+            return IndependentOutputs.of(self.marginal(function_dist.by_output, noise=noise))
+        if noise is None:
+            noise = getattr(function_dist, "observation_noise", None)
+        if noise is None or not isinstance(function_dist, ExactNormal):
+            raise ValueError(
+                "this likelihood applies to the distribution that its model returns, model(X)"
+            )
+        return function_dist.plus_noise(noise)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self.learn(self.learned)
+
+
+class TrendMean(Mean):
+    """The trend's coefficients, in scaled units, and each trial's level of trend."""
+
+    levels: Tensor
+
+    def __init__(self, levels: Tensor, terms: int) -> None:
+        super().__init__()
+        self.register_buffer("levels", levels)
+        self.register_parameter(
+            "coefficients",
+            nn.Parameter(levels.new_zeros(*levels.shape, terms, dtype=torch.float64)),
+        )
+
+    def forward(self, basis: Tensor) -> Tensor:
+        """The trend at rows whose terms are `basis` (B, N, p)."""
+        coefficients = self.coefficients.reshape(len(basis), -1, 1)
+        return (basis @ coefficients[:, : basis.shape[-1]])[..., 0]

@@ -1,0 +1,61 @@
+"""A model's observations as GPyTorch trains on them: rows and targets in the user's units."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..observations import Observations
+from ..runs import Runs
+from ..scaling import Scaling
+from ..solvers.linalg import add_diagonal
+from ..solvers.process import BASE_NUGGET, Process
+from .distributions import ExactNormal
+
+
+class TrainingRows:
+    """Rows are points for a model of values, and `(x, a)` as in `KPLSGradKernel` otherwise.
+
+    A row that only other trials of the batch observe has `a = -1`, and a density of one.
+    """
+
+    def __init__(self, runs: Runs, observations: Observations, scaling: Scaling) -> None:
+        self._observations, self._batch_shape = observations, runs.layout.batch_shape
+        sites = observations.sites
+        self._seen = sites.mask().flatten(1)
+        used = self._seen.any(0)
+        self._used: Tensor | slice = slice(None) if used.all() else used
+        slope_units = 1 / sites.per_slot(scaling.slope_unit()[:, 0])
+        value_units = scaling.spread[..., None].expand_as(observations.targets[:, :1])
+        self._units = torch.cat([value_units, slope_units], 1).flatten(1)
+        kinds = torch.nn.functional.pad(sites.axes + 1, (0, 0, 1, 0)).flatten(1)
+        self._offsets = scaling.shift * (kinds == 0) * self._seen
+        rows = runs.X.repeat(1, sites.slots, 1)
+        if sites.slots > 1:
+            rows = torch.cat([rows, torch.where(self._seen, kinds, -1)[..., None]], -1)
+        self.inputs = self._shaped(rows)
+        self.targets = self._shaped(observations.targets.flatten(1) * self._units + self._offsets)
+
+    def prior(self, process: Process, trend: Tensor) -> ExactNormal:
+        """The distribution of the targets, differentiable in the process and the trend (B, N)."""
+        sites = self._observations.sites
+        deviation = torch.where(
+            self._seen, self._units * process.variance.sqrt()[:, None], (2 * math.pi) ** -0.5
+        )
+        nugget = torch.where(
+            self._seen, BASE_NUGGET * process.nugget_pattern(sites).flatten(1), 1.0
+        )
+        covariance = add_diagonal(process.correlation(sites, sites), nugget)
+        covariance = (covariance * deviation[:, :, None] * deviation[:, None])[:, :, self._used]
+        normal = ExactNormal(
+            self._shaped(trend * self._units + self._offsets), self._shaped(covariance)
+        )
+        noise = process.row_noise(self._observations).flatten(1) * deviation.square() * self._seen
+        normal.observation_noise = self._shaped(noise)
+        return normal
+
+    def _shaped(self, by_row: Tensor) -> Tensor:
+        by_row = by_row[:, self._used]
+        return by_row.reshape(*self._batch_shape, *by_row.shape[1:])

@@ -1,0 +1,56 @@
+"""The options of every model, checked in one place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..checks import integer, one_of, positive
+from ..kernels.profiles import KERNELS
+from ..trends import TRENDS
+
+AUTO = "auto"
+_SMALLEST_STEP = 1e-10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Plain values only, so that they can be saved as JSON."""
+
+    kernel: str = "gaussian"
+    trend: str = "constant"
+    learn_noise: bool = False
+    learn_gradient_noise: bool = False
+    n_components: int | str | None = None
+    extra_points: int | str | None = None
+    threshold: float | None = None
+    step: float | str | None = None
+    memory_limit_gb: float | None = None
+
+    def checked(self, d: int) -> Settings:
+        """The same settings as built-in types, or a ValueError for the first that is out of range."""
+        step, threshold, limit = self.step, self.threshold, self.memory_limit_gb
+        if step is not None and not _is_auto(step):
+            step = positive("step", step, 1)
+            if step < _SMALLEST_STEP:
+                raise ValueError(
+                    f"step must be at least {_SMALLEST_STEP}; got {step}. Use step=None for the limit"
+                )
+        return Settings(
+            kernel=one_of("kernel", self.kernel, KERNELS),
+            trend=one_of("trend", self.trend, TRENDS),
+            learn_noise=self.learn_noise,
+            learn_gradient_noise=self.learn_gradient_noise,
+            n_components=_count("n_components", self.n_components, 1, d),
+            extra_points=_count("extra_points", self.extra_points, 0, d),
+            threshold=None if threshold is None else positive("threshold", threshold, 1),
+            step=step,
+            memory_limit_gb=None if limit is None else positive("memory_limit_gb", limit),
+        )
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == AUTO
+
+
+def _count(name: str, value: int | str | None, low: int, high: int) -> int | str | None:
+    return value if value is None or _is_auto(value) else integer(name, value, low, high)

@@ -1,0 +1,1 @@
+"""Ways to condition a Gaussian process on observations, behind one small protocol."""

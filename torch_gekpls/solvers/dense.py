@@ -1,0 +1,144 @@
+"""The exact solver: one Cholesky factor of all N rows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..kernels.pairs import Pairs
+from ..observations import Observations, Sites
+from ..tensors import in_chunks
+from .linalg import (
+    LeastSquares,
+    add_diagonal,
+    least_nugget_cholesky,
+    relative_cholesky,
+    unwhiten,
+    whiten,
+)
+from .process import BASE_NUGGET, PosteriorMean, Process, prior_correlation, within_sets
+
+
+def dense_elements(trials: int, points: int, slots: int) -> int:
+    """The peak size of a fit: the factor, its inverse, and work arrays of one slot's width."""
+    rows = points * slots
+    return trials * rows * (2 * rows + 10 * points)
+
+
+def factorise(pairs: Pairs, observations: Observations, process: Process) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of correlation plus noise, and the nugget that it took."""
+
+    def build(nugget: Tensor) -> Tensor:
+        matrix = pairs.matrix(process.precision, process.profile)
+        return add_diagonal(matrix, process.diagonal(observations, nugget).flatten(1))
+
+    return least_nugget_cholesky(build, torch.full_like(process.variance, BASE_NUGGET))
+
+
+def basis_and_targets(observations: Observations, trend_basis: Tensor) -> Tensor:
+    """`[F, y]`, (B, N, p + 1)."""
+    return torch.cat([trend_basis, observations.targets.flatten(1)[..., None]], -1)
+
+
+class DenseSolver:
+    """Universal kriging. `order` lists the rows as the factor has them, once it was extended."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        process: Process,
+        factor: Tensor,
+        nugget: Tensor,
+        order: Tensor | None = None,
+    ) -> None:
+        self.observations, self.process = observations, process
+        self.factor, self.nugget, self.order = factor, nugget, order
+        sites = observations.sites
+        self.regression = LeastSquares.of(
+            self._whiten(basis_and_targets(observations, process.trend.basis(sites)))
+        )
+        weights = unwhiten(factor, self.regression.residuals)[..., 0]
+        if order is not None:
+            weights = weights[:, order.argsort()]
+        self.mean = PosteriorMean.of(process, sites, weights, self.regression.coefficients[..., 0])
+
+    @staticmethod
+    def solve(observations: Observations, process: Process) -> DenseSolver:
+        pairs = Pairs.between(observations.sites, observations.sites)
+        return DenseSolver(observations, process, *factorise(pairs, observations, process))
+
+    def variance(self, x: Tensor) -> Tensor:
+        def chunk(points: Tensor) -> Tensor:
+            explained, from_trend = self._features(points)
+            return 1 - explained.square().sum(1) + from_trend.square().sum(1)
+
+        return in_chunks(chunk, x, len(x) * self.factor.shape[-1], least=256)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        def chunk(sets: Tensor) -> Tensor:
+            explained, from_trend = self._features(sets.flatten(1, 2))
+            prior = prior_correlation(self.process, sets)
+            return prior - within_sets(explained, sets) + within_sets(from_trend, sets)
+
+        q = max(x.shape[2], 1)
+        return in_chunks(chunk, x, len(x) * q * self.factor.shape[-1], least=1 + 256 // q)
+
+    def held_out(self, seed: int = 0) -> tuple[Tensor, Tensor]:
+        """Leave-one-out in closed form; a point leaves with its derivatives, and the trend is refitted."""
+        sites, fit = self.observations.sites, self.regression
+        B, n, _ = sites.points.shape
+        identity = torch.eye(sites.rows, dtype=self.factor.dtype, device=self.factor.device)
+        # A Gram matrix of the projected inverse factor stays positive where the inverse would not.
+        root = self._whiten(identity.expand(B, -1, -1))
+        del identity
+        root = root.baddbmm_(
+            fit.basis, torch.cholesky_solve(fit.basis.mT @ root, fit.factor), alpha=-1
+        )
+        by_point = root.mT.unflatten(1, (sites.slots, n)).transpose(1, 2)
+        # With the value last, one triangular solve gives its error and its variance.
+        factor = relative_cholesky((by_point @ by_point.mT).flip(-2, -1), 1e-15)
+        whitened = whiten(factor, self.mean.expansion.weights.mT.flip(-1)[..., None])
+        pivot = factor[..., -1, -1]
+        variance = pivot.pow(-2) - self.process.row_noise(self.observations)[:, 0]
+        seen = sites.mask()
+        unseen = ~seen[:, 0] | (seen[:, 0].sum(-1, keepdim=True) < 2)
+        errors = whitened[..., -1, 0] / pivot
+        return errors.masked_fill(unseen, torch.nan), variance.masked_fill(unseen, torch.nan)
+
+    def extend(self, observations: Observations) -> DenseSolver:
+        """Append the new rows to the factor, at O(N²) a row."""
+        old, sites = self.observations.sites, observations.sites
+        if old.slots != sites.slots:
+            return DenseSolver.solve(observations, self.process)
+        (B, n, _), kept = sites.points.shape, old.points.shape[1]
+        device = sites.points.device
+        new = observations.take(torch.arange(kept, n, device=device).expand(B, 1, -1))
+        cross = self._whiten(self.process.correlation(old, new.sites))
+        diagonal = self.process.diagonal(new, self.nugget).flatten(1)
+        schur = (
+            add_diagonal(self.process.correlation(new.sites, new.sites), diagonal)
+            - cross.mT @ cross
+        )
+        corner, info = torch.linalg.cholesky_ex(schur)
+        if info.any():  # the nugget must grow, on the old rows too
+            return DenseSolver.solve(observations, self.process)
+        factor = self.factor.new_zeros(B, sites.rows, sites.rows).mT
+        factor[:, : old.rows, : old.rows] = self.factor
+        factor[:, old.rows :] = torch.cat([cross.mT, corner], -1)
+        rows = torch.arange(sites.rows, device=device).view(sites.slots, n)
+        earlier = rows[:, :kept].flatten()
+        order = torch.cat(
+            [earlier if self.order is None else earlier[self.order], rows[:, kept:].flatten()]
+        )
+        return DenseSolver(observations, self.process, factor, self.nugget, order)
+
+    def _whiten(self, columns: Tensor) -> Tensor:
+        return whiten(self.factor, columns if self.order is None else columns[:, self.order])
+
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Roots of the variance that the data explains, and of that which the trend's estimate adds."""
+        explained = self._whiten(
+            self.process.correlation(self.observations.sites, Sites.of_values(x))
+        )
+        mismatch = self.process.trend.values(x).mT - self.regression.basis.mT @ explained
+        return explained, whiten(self.regression.factor, mismatch)

@@ -1,0 +1,141 @@
+"""A Gaussian process with fixed hyperparameters, and what any solver makes of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..kernels.expansion import Expansion
+from ..kernels.pairs import Pairs
+from ..kernels.profiles import Profile, half_squared_distances
+from ..observations import Observations, Sites
+from ..tensors import in_chunks
+from ..trends import CONSTANT, Trend
+
+# Just above the round-off of a correlation matrix, as a share of each row's variance.
+BASE_NUGGET = 1e-13
+
+
+@dataclass(frozen=True)
+class Process:
+    """Hyperparameters in scaled units. Solvers work with covariances divided by `variance`."""
+
+    precision: Tensor  # (B, d): 2η, the inverse squared length scales
+    profile: Profile
+    trend: Trend
+    variance: Tensor  # (B,)
+    # (B, 3) learned noise over `variance`: on values, on every derivative alike, and on each
+    # derivative as a share of its own prior variance
+    noise: Tensor | None = None
+
+    def correlation(self, left: Sites, right: Sites) -> Tensor:
+        return Pairs.between(left, right).matrix(self.precision, self.profile)
+
+    def slope_variances(self, sites: Sites) -> Tensor:
+        """(B, m, n)."""
+        return sites.per_slot(self.profile.slope_variance(self.precision))
+
+    def nugget_pattern(self, sites: Sites) -> Tensor:
+        """What a nugget of one adds to each row, (B, 1 + m, n)."""
+        slopes = self.slope_variances(sites)
+        if sites.step is not None:  # a difference quotient loses digits in proportion to 1 / step
+            slopes = slopes * (1 + 0.01 / sites.step[..., 0])
+        return torch.nn.functional.pad(slopes, (0, 0, 1, 0), value=1.0)
+
+    def row_noise(self, observations: Observations) -> Tensor:
+        """Learned and known noise on each row, (B, 1 + m, n)."""
+        noise = torch.zeros_like(observations.targets)
+        if self.noise is not None:
+            on_values, even, relative = self.noise[:, :, None, None].unbind(1)
+            noise[:, :1] = on_values
+            noise[:, 1:] = even + relative * self.slope_variances(observations.sites)
+        if observations.noise is not None:
+            noise = noise + observations.noise / self.variance[:, None, None]
+        return noise
+
+    def diagonal(self, observations: Observations, nugget: Tensor) -> Tensor:
+        """All that is added to the correlation matrix, (B, 1 + m, n); padding gets a one."""
+        sites = observations.sites
+        added = self.nugget_pattern(sites) * nugget[:, None, None]
+        if self.noise is not None or observations.noise is not None:
+            added = added + self.row_noise(observations)
+        return added if sites.seen is None else torch.where(sites.seen, added, 1.0)
+
+
+@dataclass(frozen=True)
+class PosteriorMean:
+    """The trend plus a kernel expansion."""
+
+    trend: Trend
+    coefficients: Tensor  # (B, p)
+    expansion: Expansion
+
+    @staticmethod
+    def of(process: Process, sites: Sites, weights: Tensor, coefficients: Tensor) -> PosteriorMean:
+        weights = weights.view(len(weights), sites.slots, -1)
+        expansion = Expansion.of(sites, weights, process.precision, process.profile)
+        return PosteriorMean(process.trend, coefficients, expansion)
+
+    def values(self, x: Tensor) -> Tensor:
+        """(B, q, d) to (B, q)."""
+        return in_chunks(self._values, x, self.expansion.cost + self.coefficients.numel(), least=64)
+
+    def gradients(self, x: Tensor) -> Tensor:
+        """(B, q, d) to (B, q, d)."""
+        return in_chunks(self._gradients, x, self.expansion.cost, least=64)
+
+    def _values(self, x: Tensor) -> Tensor:
+        if self.trend.top == CONSTANT:
+            return self.expansion.values(x) + self.coefficients
+        return (
+            self.expansion.values(x) + (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
+        )
+
+    def _gradients(self, x: Tensor) -> Tensor:
+        return self.expansion.gradients(x) + self.trend.gradient(x, self.coefficients)
+
+
+class Solver(Protocol):
+    """A process conditioned on observations. Variances are divided by the process variance."""
+
+    @property
+    def process(self) -> Process: ...
+
+    @property
+    def mean(self) -> PosteriorMean: ...
+
+    @property
+    def nugget(self) -> Tensor:
+        """(B,)."""
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """Joint covariances of G sets of q points: (B, G, q, d) to (B, G, q, q)."""
+
+    def variance(self, x: Tensor) -> Tensor:
+        """(B, q, d) to (B, q)."""
+
+    def held_out(self, seed: int) -> tuple[Tensor, Tensor]:
+        """Each value minus its prediction without that run, and that prediction's variance.
+
+        Both are (B, n), and NaN for a run that was not held out.
+        """
+
+    def extend(self, observations: Observations) -> Solver:
+        """The solver for `observations`, whose first points are those that this one has."""
+
+
+def prior_correlation(process: Process, x: Tensor) -> Tensor:
+    """Correlations within each of G sets of points: (B, G, q, d) to (B, G, q, q)."""
+    B, G, q, _ = x.shape
+    sets = (x - x.detach()[:, :, :1]).flatten(0, 1)
+    s = half_squared_distances(sets, sets, process.precision.repeat_interleave(G, 0))
+    return process.profile.terms(s.view(B, G, q, q), 1)[0]
+
+
+def within_sets(features: Tensor, x: Tensor) -> Tensor:
+    """Inner products of features (B, F, G q) within each set of x, (B, G, q, q)."""
+    by_set = features.mT.unflatten(1, x.shape[1:3])
+    return by_set @ by_set.mT
