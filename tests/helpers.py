@@ -12,8 +12,18 @@ MODELS = {
     **{name: lambda X, y, dy, cls=cls, **kw: cls(X, y, **kw) for name, cls in VALUE_MODELS.items()},
     "indirect": gk.IndirectGEK,
     "direct": gk.DirectGEK,
-    "gekpls": lambda X, y, dy, **kw: gk.GEKPLS(X, y, dy, extra_points=min(2, X.shape[-1]), **kw),
+    "gekpls": lambda X, y, dy, **kw: gk.GEKPLS(
+        X, y, dy, extra_points=min(2, len(X[-1]) if isinstance(X, list) else X.shape[-1]), **kw
+    ),
     "taylor": lambda X, y, dy, **kw: gk.GEKPLS(X, y, dy, step=1e-4, **kw),
+}
+# Each returns a fitted model.
+FITTED = {
+    **{name: lambda *a, make=make, **kw: make(*a, **kw).fit() for name, make in MODELS.items()},
+    "matrix-free": lambda *a, **kw: gk.DirectGEK(*a, solver="matrix-free", **kw).fit(),
+    "auto": gk.fit,
+    "auto-values": lambda X, y, dy, **kw: gk.fit(X, y, **kw),
+    "inducing": lambda *a, **kw: gk.fit(*a, inducing_points=30, **kw),
 }
 KERNELS = ["gaussian", "matern52"]
 TRENDS = ["constant", "linear", "quadratic"]

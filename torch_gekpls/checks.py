@@ -32,12 +32,12 @@ def as_tensor(name: str, value: ArrayLike, device: torch.device | None = None) -
         raise ValueError(f"{name} is None; expected an array of numbers")
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         elif hasattr(value, "isna"):  # pandas' own missing value does not convert by itself
             value = value.astype(object).where(~value.isna(), np.nan)
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        array = np.array(value, dtype=np.float64, order="C")
+        array = np.require(np.asarray(value, dtype=np.float64), requirements=["C", "W"])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     return torch.from_numpy(array).to(device or "cpu")

@@ -20,7 +20,7 @@ def merge_duplicates(runs: Runs) -> tuple[Runs, Tensor]:
     Also returns (B, n, 2), true where a run's value, or its gradient, contradicts a repeat.
     Those stay, for a noise to explain, as do repeats whose noise is known.
     """
-    B, n, d = runs.X.shape
+    B, n, _ = runs.X.shape
     conflicts = torch.zeros(B, n, 2, dtype=torch.bool, device=runs.X.device)
     group = _group_equal_points(runs.X)
     if group is None:

@@ -98,7 +98,7 @@ def observe(
         axes = Sites.of_values(points).axes
     else:
         axes = all_axes(points) if axes is None else axes
-        slopes = scaling.gradients(runs.dy).mT.gather(1, axes)
+        slopes = scaling.gradients(runs).mT.gather(1, axes)
         if chosen is not None:
             slopes = slopes.masked_fill(~chosen, torch.nan)
         targets = torch.cat([targets, slopes], 1)
@@ -106,9 +106,9 @@ def observe(
     if runs.noise is not None or runs.gradient_noise is not None:
         noise = torch.zeros_like(targets)
         if runs.noise is not None:
-            noise[:, 0] = runs.noise / scaling.spread.square()
+            noise[:, 0] = scaling.value_variances(runs, runs.noise)
         if runs.gradient_noise is not None:
-            noise[:, 1:] = scaling.gradient_variances(runs.gradient_noise).mT.gather(1, axes)
+            noise[:, 1:] = scaling.gradient_variances(runs, runs.gradient_noise).mT.gather(1, axes)
     seen = ~targets.isnan()
     sites = Sites(points, axes, None if seen.all() else seen, step if axes.shape[1] else None)
     return Observations(sites, targets.nan_to_num(0.0), noise)

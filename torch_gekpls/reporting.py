@@ -10,13 +10,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 
+_INTERNAL = ("torch_gekpls.", "torch.", "contextlib")
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is the one that the user can change."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torch_gekpls.", "torch.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

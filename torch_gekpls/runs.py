@@ -35,7 +35,8 @@ class Layout:
             return X
         if missing := [column for column in self.input_names if column not in columns]:
             raise ValueError(
-                f"{name} lacks the column {missing[0]!r}, which the model was trained on; to go by position, pass an array"
+                f"{name} lacks the column {missing[0]!r}, which the model was trained on; to "
+                "go by position, pass an array"
             )
         return X[list(self.input_names)]
 

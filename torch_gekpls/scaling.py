@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .runs import Runs
 from .tensors import EPS, known_mean
+from .warping import Warp
 
 # A constant input has no range, so it is given one that makes its slope minor beside the others.
 _CONSTANT_INPUT_SLOPE = 1e-2
@@ -15,20 +16,20 @@ _CONSTANT_INPUT_SLOPE = 1e-2
 class Scaling(nn.Module):
     """Inputs go to `(x - centre) / width`, then through an optional rotation.
 
-    Values go to `(y - shift) / spread`. `gradient_factor` corrects gradients with a known bias.
+    Values go to `(y - shift) / spread`, then through an optional warp.
     """
 
     centre: Tensor  # (B, 1, d)
     width: Tensor  # (B, 1, d)
     shift: Tensor  # (B, 1)
     spread: Tensor  # (B, 1)
-    gradient_factor: Tensor  # (B, 1, 1)
     rotation: Tensor | None  # (B, d, d), orthogonal
+    warp: Tensor | None  # (B, 3), the parameters of a Warp
 
     def __init__(self, runs: Runs) -> None:
         super().__init__()
         self.register_buffer("rotation", None)
-        self.register_buffer("gradient_factor", runs.y.new_ones(len(runs.y), 1, 1))
+        self.register_buffer("warp", None)
         for name, value in _measure(runs).items():
             self.register_buffer(name, value)
 
@@ -41,19 +42,41 @@ class Scaling(nn.Module):
         return self._rotate((X - self.centre).div_(self.width))
 
     def values(self, y: Tensor) -> Tensor:
-        return (y - self.shift) / self.spread
+        standard = (y - self.shift) / self.spread
+        return standard if self.warp is None else Warp(self.warp).forward(standard)
 
-    def gradients(self, dy: Tensor) -> Tensor:
-        scaled = dy * (self.gradient_factor * self.slope_unit())
+    def value_variances(self, runs: Runs, noise: Tensor) -> Tensor:
+        return noise * (self._warp_slope(runs.y) / self.spread).square()
+
+    def gradients(self, runs: Runs) -> Tensor:
+        assert runs.dy is not None
+        scaled = runs.dy * self._gradient_unit(runs)
         if self.rotation is None:
             return scaled
         # An unknown derivative spoils only the directions that it enters.
-        spoiled = scaled.isnan().to(dy.dtype) @ self.rotation.abs() > 0
+        spoiled = scaled.isnan().to(scaled.dtype) @ self.rotation.abs() > 0
         return self._rotate(scaled.nan_to_num(0.0)).masked_fill(spoiled, torch.nan)
 
-    def gradient_variances(self, noise: Tensor) -> Tensor:
-        scaled = noise * (self.gradient_factor * self.slope_unit()).square()
+    def gradient_variances(self, runs: Runs, noise: Tensor) -> Tensor:
+        scaled = noise * self._gradient_unit(runs).square()
         return scaled if self.rotation is None else scaled @ self.rotation.square()
+
+    def unwarp(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Standardised values (B, q), and their slope in the warped ones."""
+        if self.warp is None:
+            return values, torch.ones_like(values)
+        return Warp(self.warp).inverse(values)
+
+    def user_values(self, values: Tensor) -> Tensor:
+        return torch.addcmul(self.shift, self.unwarp(values)[0], self.spread)
+
+    def _warp_slope(self, y: Tensor) -> Tensor:
+        if self.warp is None:
+            return torch.ones_like(self.shift)
+        return Warp(self.warp).slope((y - self.shift) / self.spread)
+
+    def _gradient_unit(self, runs: Runs) -> Tensor:
+        return self.slope_unit() * self._warp_slope(runs.y)[..., None]
 
     def user_gradients(self, slopes: Tensor) -> Tensor:
         if self.rotation is not None:

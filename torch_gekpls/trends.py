@@ -111,7 +111,9 @@ class Trend:
 
 
 class TrendRows:
-    """The basis F of values with full gradients, or of values alone, as products that never form it."""
+    """The basis F of values with full gradients, or of values alone, as products that never
+    form it.
+    """
 
     def __init__(self, trend: Trend, sites: Sites) -> None:
         self._trend, self._points, self._slots = trend, sites.points, sites.slots

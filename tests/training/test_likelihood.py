@@ -62,6 +62,13 @@ def test_the_usual_script_reaches_the_optimum_of_fit(name):
     close(model.predict(Xq), fitted.predict(Xq), 0.02)
 
 
+def test_the_users_own_x_and_y_train_a_model_of_values():
+    X, y, _ = data()
+    model = gk.Kriging(X, y)
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    close(mll(model(X), y), log_likelihood(model).detach())
+
+
 @pytest.mark.parametrize("form", ["instance", "factory", "class"])
 def test_fit_takes_a_torch_optimizer(form):
     model, best = gk.GEKPLS(*data()), log_likelihood(gk.GEKPLS(*data()).fit()).item()

@@ -64,9 +64,9 @@ class Pairs:
             left is right,
         )
 
-    def matrix(self, precision: Tensor, profile: Profile) -> Tensor:
-        """The correlations (B, N1, N2), zero in the rows and columns of padding."""
-        s = self._distances(precision)
+    def matrix(self, precision: Tensor, profile: Profile, s: Tensor | None = None) -> Tensor:
+        """The correlations (B, N1, N2), zero for padding; `s` is `distances`, if at hand."""
+        s = self.distances(precision) if s is None else s
         if self.left.slots == self.right.slots == 1:
             blocks = profile.terms(s, 1)[0]
             blocks = blocks.clone() if blocks.requires_grad else blocks  # callers write into it
@@ -77,7 +77,7 @@ class Pairs:
         return self._masked(blocks.reshape(len(s), self.left.rows, self.right.rows))
 
     def log_precision_gradient(
-        self, weights: Tensor, precision: Tensor, profile: Profile
+        self, weights: Tensor, precision: Tensor, profile: Profile, s: Tensor
     ) -> Tensor:
         """The gradient (B, d) of `Σ weights ∘ matrix` in log precision, for symmetric pairs.
 
@@ -89,9 +89,9 @@ class Pairs:
                 leaf = precision.detach().requires_grad_()
                 return precision * torch.autograd.grad(self.matrix(leaf, profile), leaf, weights)[0]
         B, n, _ = sites.points.shape
-        terms = profile.terms(self._distances(precision), 2 if sites.slots == 1 else 4)
+        terms = profile.terms(s, 2 if sites.slots == 1 else 4)
         weights = weights.view(B, sites.slots, n, sites.slots, n)
-        by_distance = -weights[:, 0, :, 0] * terms[1]
+        by_distance = weights[:, 0, :, 0].mul_(terms[1])  # with the opposite sign
         gradient = torch.zeros_like(precision)
         if sites.slots > 1:
             k1, k2, k3 = terms[1:]
@@ -100,15 +100,17 @@ class Pairs:
             mixed = weights[:, 1:, :, 0] * left
             second = weights[:, 1:, :, 1:].mul_(right[:, None]).sum(3).mul_(left)
             first = first.add_(mixed, alpha=2)
-            by_distance = by_distance - k2 * first.sum(1) - k3 * second.sum(1)
+            by_distance = by_distance + k2 * first.sum(1) + k3 * second.sum(1)
             by_row = (first * k1[:, None]).addcmul_(second, k2[:, None], value=2).sum(-1)
             gradient.scatter_add_(1, sites.axes.flatten(1), by_row.flatten(1))
             by_distance = (by_distance + by_distance.mT) / 2
         by_distance.diagonal(dim1=1, dim2=2).zero_()
-        spread = by_distance.sum(-1, keepdim=True) * sites.points - by_distance @ sites.points
-        return gradient.addcmul_(precision, (spread * sites.points).sum(1))
+        spread = torch.addcmul(
+            by_distance @ sites.points, by_distance.sum(-1, keepdim=True), sites.points, value=-1
+        )
+        return gradient.addcmul_(precision, spread.mul_(sites.points).sum(1))
 
-    def _distances(self, precision: Tensor) -> Tensor:
+    def distances(self, precision: Tensor) -> Tensor:
         right = self.left if self.symmetric else self.right
         return half_squared_distances(self.left.points, right.points, precision)
 

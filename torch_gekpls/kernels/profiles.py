@@ -24,9 +24,7 @@ def half_squared_distances(left: Tensor, right: Tensor, precision: Tensor) -> Te
     weighted = right * precision[:, None]
     right_norms = (weighted * right).sum(-1).mul(0.5)
     if left is right:
-        s = torch.baddbmm(
-            right_norms[:, :, None] + right_norms[:, None], left, weighted.mT, alpha=-1
-        )
+        s = (right_norms[:, :, None] + right_norms[:, None]).baddbmm_(left, weighted.mT, alpha=-1)
         s.diagonal(dim1=1, dim2=2).zero_()
         return s
     left_norms = left.square() @ precision[..., None].mul(0.5)

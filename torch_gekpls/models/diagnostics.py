@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..kernels.profiles import half_squared_distances
 from ..observations import Observations
 from ..solvers.process import Solver
 from ..trends import CONSTANT
@@ -30,8 +31,10 @@ def nugget_doubt(solver: Solver, observations: Observations) -> str | None:
     if worst <= _NOTICEABLE_MISS:
         return None
     return (
-        f"a nugget of {solver.nugget[trial]:.1e} was needed, and the model misses its training data "
-        f"by up to {worst:.2g} of their spread{_which(trial, len(misses))}. Close runs disagree, or the "
+        f"a nugget of {solver.nugget[trial]:.1e} was needed, and the model misses its training "
+        "data "
+        f"by up to {worst:.2g} of their spread{_which(trial, len(misses))}. Close runs "
+        "disagree, or the "
         "data is noisy: try noise='learn', gradient_noise='learn' or kernel='matern52'"
     )
 
@@ -47,13 +50,27 @@ def collapse_doubt(solver: Solver, observations: Observations) -> str | None:
     )
     departure = solver.mean.expansion.values(probes).abs().topk(_PROBES // 10).values[:, -1]
     varied = observations.targets[:, 0].abs().amax(-1) > 0.5
-    collapsed = varied & (departure < _FLAT) & (solver.process.trend.levels == CONSTANT)
+    collapsed = (
+        varied
+        & ((departure < _FLAT) | _uncorrelated(solver, points))
+        & (solver.process.trend.levels == CONSTANT)
+    )
     if not collapsed.any():
         return None
     return (
-        f"the fit collapsed to a constant away from the training points{_which(collapsed.nonzero()[0, 0], B)}: "
+        "the fit collapsed to a constant away from the training "
+        f"points{_which(collapsed.nonzero()[0, 0], B)}: "
         "it found no correlation between runs. They are too few for this function, or mostly noise"
     )
+
+
+def _uncorrelated(solver: Solver, points: Tensor) -> Tensor:
+    """Whether even nearest neighbours are uncorrelated, so that the fit is a spike at each run."""
+    if points.shape[1] < 3:
+        return torch.zeros_like(solver.nugget, dtype=torch.bool)
+    some = points[:, :: -(-points.shape[1] // _PROBES)]
+    nearest = half_squared_distances(some, points, solver.process.precision).topk(2, largest=False)
+    return solver.process.profile.terms(nearest.values[..., 1], 1)[0].mean(1) < _FLAT
 
 
 def _which(trial: Tensor, count: int) -> str:

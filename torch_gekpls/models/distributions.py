@@ -29,7 +29,9 @@ _FIRST_JITTER = 1e-17
 
 
 class ExactCovariance(DenseLinearOperator):
-    """A dense covariance that is always factorised by Cholesky, with jitter relative to its diagonal."""
+    """A dense covariance that is always factorised by Cholesky, with jitter relative to its
+    diagonal.
+    """
 
     def _cholesky(self, upper: bool | None = False) -> LinearOperator:
         factor = relative_cholesky(self.tensor, _FIRST_JITTER)
@@ -47,7 +49,9 @@ class ExactCovariance(DenseLinearOperator):
 
 
 class _LogDensity(torch.autograd.Function):
-    """The centred normal log-density, whose gradient needs one inverse and no pass back through Cholesky."""
+    """The centred normal log-density, whose gradient needs one inverse and no pass back through
+    Cholesky.
+    """
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:

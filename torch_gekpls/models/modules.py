@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import Mean
 from torch import Tensor, nn
@@ -61,6 +62,19 @@ class NoiseLikelihood(_GaussianLikelihoodBase):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         self.learn(self.learned)
+
+
+class ProcessVariance(ScaleKernel):
+    """A ScaleKernel that knows its batch shape. The stock one asks torch to broadcast it, and
+    torch's first answer imports sympy, which takes ten times as long as a fit."""
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._batch_shape
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
 
 
 class TrendMean(Mean):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike
+from ..checks import ArrayLike, one_of
 from ..observations import Observations, observe
 from ..pls import local_coefficients
 from ..runs import check_runs, is_learned
@@ -16,6 +16,7 @@ from ..solvers.dense import dense_elements
 from ..tensors import plain_tensors
 from ..training.objective import THETA, Objective
 from ..training.search import refine
+from .direct import FullGradient
 from .settings import AUTO, Settings
 from .surrogate import Surrogate, summary
 from .weighting import PerInput, Projected
@@ -39,7 +40,8 @@ def _build(
     dy, gradient_noise = gradients or (None, None)
     if gradients and dy is None:
         raise ValueError(
-            f"dy is None, but {type(model).__name__} needs gradients; without them use Kriging or KPLS"
+            f"dy is None, but {type(model).__name__} needs gradients; without them use Kriging "
+            "or KPLS"
         )
     runs = check_runs(X, y, dy, bounds=bounds, noise=noise, gradient_noise=gradient_noise)
     model._setup(
@@ -116,7 +118,9 @@ class KPLS(Projected):
 
 
 class KPLSK(KPLS):
-    """KPLS, then one refinement of all d length scales from its optimum. Arguments as for `KPLS`."""
+    """KPLS, then one refinement of all d length scales from its optimum. Arguments as for
+    `KPLS`.
+    """
 
     def _kernel_weights(self) -> None:
         return None
@@ -206,8 +210,14 @@ class IndirectGEK(_Stepped, PerInput):
         )
 
 
-class DirectGEK(PerInput):
-    """Kriging on the values and on every partial derivative. Arguments as for `IndirectGEK`."""
+class DirectGEK(FullGradient):
+    """Kriging on the values and on every partial derivative.
+
+    Args:
+        solver: `"dense"`, `"matrix-free"`, or `"auto"` to choose by size.
+
+    The other arguments are those of `IndirectGEK`.
+    """
 
     def __init__(
         self,
@@ -220,8 +230,10 @@ class DirectGEK(PerInput):
         trend: str = "constant",
         noise: ArrayLike = None,
         gradient_noise: ArrayLike = None,
+        solver: str = "auto",
         memory_limit_gb: float | None = None,
     ) -> None:
+        solver = one_of("solver", solver, ("auto", "dense", "matrix-free"))
         _build(
             self,
             X,
@@ -231,12 +243,13 @@ class DirectGEK(PerInput):
             (dy, gradient_noise),
             kernel=kernel,
             trend=trend,
+            solver=solver,
             memory_limit_gb=memory_limit_gb,
         )
 
 
 class GEKPLS(_Stepped, Projected):
-    """Kriging on each run's value and its m largest derivatives, with PLS weights from the gradients.
+    """Kriging on each run's value and m largest derivatives, with weights from the gradients.
 
     Args:
         n_components: 1 to d, or `"auto"`.
@@ -312,8 +325,7 @@ class GEKPLS(_Stepped, Projected):
             self._require_memory()
 
     def _observe(self) -> Observations:
-        assert self._runs.dy is not None
-        coefficients = local_coefficients(self.scaling.gradients(self._runs.dy)).nan_to_num(-1.0)
+        coefficients = local_coefficients(self.scaling.gradients(self._runs)).nan_to_num(-1.0)
         # Rounding makes slopes that are equal but for round-off tie, in any units.
         largest, axes = coefficients.float().topk(int(self.extra_points.max()))
         chosen = torch.arange(axes.shape[-1], device=axes.device) < self.extra_points.view(-1, 1, 1)
@@ -328,7 +340,7 @@ class GEKPLS(_Stepped, Projected):
         )
 
     def _candidates(self) -> dict[str, list[float]]:
-        asked = (
+        asked: dict[str, list[float]] = (
             {"extra_points": [*self._extra_point_choices()]}
             if self._settings.extra_points == AUTO
             else {}

@@ -14,9 +14,17 @@ from ..memory import require_memory
 from ..queries import Queries
 from ..solvers.dense import dense_elements
 from ..solvers.process import Solver, prior_correlation
-from ..tensors import EPS, in_chunks
+from ..tensors import in_chunks
+from ..warping import Warp
 from .distributions import ExactNormal, IndependentOutputs
 from .state import ModelState
+
+# Above the round-off of a posterior covariance, so that it stays positive definite.
+_VARIANCE_FLOOR = 1e-14
+
+
+def _floored(variance: Tensor) -> Tensor:
+    return variance.clamp_min(0) + _VARIANCE_FLOOR
 
 
 class Predictor(ModelState):
@@ -34,25 +42,15 @@ class Predictor(ModelState):
 
     def predict_gradient(self, Xq: ArrayLike) -> Tensor:
         """The gradient of the mean, (..., q, d), or (..., q, k, d) with k outputs."""
-        queries, mean, scaling = self._queries(Xq), self._solver.mean, self.scaling
-        X = queries.points.flatten(1, 2)
-        return queries.restore(self._over(X, lambda x: scaling.user_gradients(mean.gradients(x))))
+        queries = self._queries(Xq)
+        return queries.restore(self._gradient(self._solver, queries.points.flatten(1, 2)))
 
     def __call__(self, Xq: ArrayLike, **_: Any) -> MultivariateNormal:
-        """The joint posterior of the values at `Xq`; in training mode, the prior of `train_inputs`."""
-        if isinstance(Xq, Tensor) and "rows" in self._derived:
-            rows = self._training_rows.inputs
-            if Xq is rows or (
-                Xq.shape == rows.shape
-                and Xq.device == rows.device
-                and torch.equal(Xq.double(), rows)
-            ):
-                if self.training:
-                    return self.forward(Xq)
-                if rows.shape[-1] != self._runs.X.shape[-1]:
-                    raise ValueError(
-                        "the model is in eval mode; call model.train() before training on train_inputs"
-                    )
+        """The joint posterior of the values at `Xq`; in training mode, the prior of
+        `train_inputs`.
+        """
+        if self._is_training_rows(Xq):
+            return self.forward(Xq)
         queries = self._queries(Xq)
         normal = (
             self._prior_values(queries)
@@ -63,11 +61,26 @@ class Predictor(ModelState):
 
     def forward(self, rows: Tensor) -> MultivariateNormal:
         """The prior of the training rows, differentiable in every parameter."""
+        if self.solver == "inducing":
+            raise ValueError("an inducing-point model has no exact likelihood; train it with fit()")
         B, n, _ = self._runs.X.shape
         self._require_dense_memory(5 * dense_elements(B, n, self._slots()))
         process = self._family().process(self._vector())
         trend = self.mean_module(process.trend.basis(self._observations.sites))
         return self._training_rows.prior(process, trend)
+
+    def _is_training_rows(self, Xq: ArrayLike) -> bool:
+        """Whether this is a call for the training prior. In eval mode, X itself is a query."""
+        if not isinstance(Xq, Tensor) or Xq.ndim < 2 or Xq.device != self._runs.X.device:
+            return False
+        has_kinds = Xq.shape[-1] == self._runs.X.shape[-1] + 1
+        if not (has_kinds or (self.training and self._observations.sites.slots == 1)):
+            return False
+        rows = self._training_rows.inputs
+        same = Xq is rows or (Xq.shape == rows.shape and torch.equal(Xq.double(), rows))
+        if same and not self.training:
+            raise ValueError("the model is in eval mode; call model.train() before training it")
+        return same
 
     def _queries(self, Xq: ArrayLike) -> Queries:
         return Queries(Xq, self._runs.layout, self._runs.X.shape[-1], self._runs.X.device)
@@ -79,9 +92,19 @@ class Predictor(ModelState):
         )
 
     def _mean(self, solver: Solver, X: Tensor) -> Tensor:
-        return torch.addcmul(
-            self.scaling.shift, self._over(X, solver.mean.values), self.scaling.spread
-        )
+        return self.scaling.user_values(self._over(X, solver.mean.values))
+
+    def _warp_slope(self, solver: Solver, X: Tensor) -> Tensor | None:
+        """A warped posterior is taken back to the values by its tangent at the mean, (B, q)."""
+        warp = self.scaling.warp
+        if warp is None or not Warp(warp).bends.any():
+            return None
+        return self.scaling.unwarp(self._over(X, solver.mean.values))[1]
+
+    def _gradient(self, solver: Solver, X: Tensor) -> Tensor:
+        gradient = self._over(X, lambda x: self.scaling.user_gradients(solver.mean.gradients(x)))
+        slope = self._warp_slope(solver, X)
+        return gradient if slope is None else gradient * slope[..., None]
 
     def _variance_unit(self, solver: Solver) -> Tensor:
         """What a solver's variance of one is in the user's units, (B, 1)."""
@@ -90,7 +113,9 @@ class Predictor(ModelState):
         ] * self.scaling.spread.square()
 
     def _variance(self, solver: Solver, X: Tensor) -> Tensor:
-        return self._over(X, solver.variance).clamp_min(EPS) * self._variance_unit(solver)
+        variance = _floored(self._over(X, solver.variance)) * self._variance_unit(solver)
+        slope = self._warp_slope(solver, X)
+        return variance if slope is None else variance * slope.square()
 
     def _covariance(self, solver: Solver, sets: Tensor) -> Tensor:
         B, G, q, _ = sets.shape
@@ -101,11 +126,12 @@ class Predictor(ModelState):
             "predict_variance, or fewer points at a time",
         )
         covariance = solver.covariance(self.scaling.inputs(sets.flatten(1, 2)).view(sets.shape))
-        floored = covariance.diagonal(0, -2, -1).clamp_min(EPS)
-        return (
-            covariance.diagonal_scatter(floored, 0, -2, -1)
-            * self._variance_unit(solver)[..., None, None]
+        covariance = covariance.diagonal_scatter(
+            _floored(covariance.diagonal(0, -2, -1)), 0, -2, -1
         )
+        if (slope := self._warp_slope(solver, sets.flatten(1, 2))) is not None:
+            covariance = covariance * slope.view(B, G, q, 1) * slope.view(B, G, 1, q)
+        return covariance * self._variance_unit(solver)[..., None, None]
 
     def _value_noise(self) -> Tensor:
         """The variance of the noise on a new value: the learned plus the mean known one, (B,)."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..checks import integer, one_of, positive
 from ..kernels.profiles import KERNELS
+from ..solvers.choice import SOLVERS
 from ..trends import TRENDS
 
 AUTO = "auto"
@@ -24,16 +25,21 @@ class Settings:
     extra_points: int | str | None = None
     threshold: float | None = None
     step: float | str | None = None
+    solver: str = AUTO
+    inducing_points: int | None = None
     memory_limit_gb: float | None = None
 
     def checked(self, d: int) -> Settings:
-        """The same settings as built-in types, or a ValueError for the first that is out of range."""
+        """The same settings as built-in types, or a ValueError for the first that is out of
+        range.
+        """
         step, threshold, limit = self.step, self.threshold, self.memory_limit_gb
         if step is not None and not _is_auto(step):
             step = positive("step", step, 1)
             if step < _SMALLEST_STEP:
                 raise ValueError(
-                    f"step must be at least {_SMALLEST_STEP}; got {step}. Use step=None for the limit"
+                    f"step must be at least {_SMALLEST_STEP}; got {step}. Use step=None for "
+                    "the limit"
                 )
         return Settings(
             kernel=one_of("kernel", self.kernel, KERNELS),
@@ -44,6 +50,10 @@ class Settings:
             extra_points=_count("extra_points", self.extra_points, 0, d),
             threshold=None if threshold is None else positive("threshold", threshold, 1),
             step=step,
+            inducing_points=None
+            if self.inducing_points is None
+            else integer("inducing_points", self.inducing_points, 1),
+            solver=one_of("solver", self.solver, SOLVERS),
             memory_limit_gb=None if limit is None else positive("memory_limit_gb", limit),
         )
 

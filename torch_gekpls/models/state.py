@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from gpytorch.kernels import ScaleKernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..consistency import gradient_doubt
 from ..duplicates import merge_duplicates
 from ..kernels import KPLSGradKernel, KPLSKernel
 from ..kernels.kpls import log_scale
@@ -23,7 +24,7 @@ from ..scaling import Scaling
 from ..solvers.dense import DenseSolver, dense_elements
 from ..solvers.process import Process, Solver
 from ..tensors import map_tensors, plain_tensors
-from ..training.objective import NOISE, THETA, VARIANCE, Family
+from ..training.objective import MOST_VARIANCE, NOISE, THETA, VARIANCE, Family
 from ..trends import (
     CONSTANT,
     QUADRATIC,
@@ -34,12 +35,13 @@ from ..trends import (
     supported_level,
     term_count,
 )
-from .modules import NoiseLikelihood, TrendMean
+from .modules import NoiseLikelihood, ProcessVariance, TrendMean
 from .prior import TrainingRows
 from .settings import Settings
 
 Model = TypeVar("Model", bound="ModelState")
 Derived = TypeVar("Derived")
+_MOST_LOG_VARIANCE = math.log(MOST_VARIANCE) + 1e-9
 
 
 class ModelState(ExactGP):
@@ -48,8 +50,8 @@ class ModelState(ExactGP):
     calibration: Tensor  # the factor on the kriging variance
     fitted: Tensor
 
-    def _setup(self, runs: Runs, settings: Settings) -> None:
-        B, _, d = runs.X.shape
+    def _setup(self, runs: Runs, settings: Settings, quiet: bool = False) -> None:
+        d = runs.X.shape[-1]
         shape = runs.layout.batch_shape
         settings = settings.checked(d)
         asked = [settings.learn_noise, *[settings.learn_gradient_noise] * 2]
@@ -57,10 +59,12 @@ class ModelState(ExactGP):
         super().__init__(None, None, NoiseLikelihood(learned))
         self._settings = settings
         self._derived: dict[str, Any] = {}
-        self._warned: set[str] = set()
+        self._warned: set[str] = {"duplicates", "gradients"} if quiet else set()
         self._resumes = False
         self._adopt(runs)
         self.scaling = Scaling(self._runs)
+        if not quiet and (doubt := gradient_doubt(self._runs, self.scaling)):
+            self._warn_once("gradients", doubt)
         self.register_buffer("calibration", runs.X.new_ones(shape))
         self.register_buffer("fitted", runs.X.new_zeros((), dtype=torch.bool))
         self._register_choices()
@@ -72,24 +76,22 @@ class ModelState(ExactGP):
                 ard_num_dims=d,
                 batch_shape=shape,
             )
-            self.covar_module = ScaleKernel(
+            self.covar_module = ProcessVariance(
                 kernel, outputscale_constraint=log_scale(), batch_shape=shape
             )
         for parameter in self.covar_module.parameters():
             parameter.data = parameter.data.double()
         kernel.raw_theta.data.fill_(1 / kernel.raw_theta.shape[-1]).log_()
-        top = TRENDS[settings.trend]
         self.mean_module = TrendMean(
-            self._trend_levels().view(shape), term_count(min(top, highest_level(d)), d)
+            self._trend_levels().view(shape), term_count(self._most_trend_level(), d)
         )
 
-    @classmethod
-    def _from_runs(cls: type[Model], runs: Runs, settings: Settings) -> Model:
-        model = cls.__new__(cls)
-        model._setup(runs, settings)
-        return model
-
     # What each model decides for itself.
+
+    @property
+    def solver(self) -> str:
+        """Which solver the model uses: dense, matrix-free or inducing."""
+        return "dense"
 
     def _register_choices(self) -> None:
         """Add the buffers for settings that may differ between trials."""
@@ -97,6 +99,16 @@ class ModelState(ExactGP):
     def _kernel_weights(self) -> Tensor | None:
         """PLS weights (B, d, h), or None for a θ for each input."""
         return None
+
+    def _most_trend_level(self) -> int:
+        return min(TRENDS[self._settings.trend], highest_level(self._runs.X.shape[-1]))
+
+    def _solver_tensors(self) -> dict[str, Tensor]:
+        """What to save of the solver, if it is too costly to derive again."""
+        return {}
+
+    def _restore_solver(self, tensors: dict[str, Tensor]) -> None:
+        """Take back what `_solver_tensors` gave."""
 
     def _slots(self) -> int:
         """The most rows that one run becomes."""
@@ -130,7 +142,7 @@ class ModelState(ExactGP):
         self._runs = runs
         self._require_memory()
         self._runs, conflicts = merge_duplicates(runs)
-        self._derived = {}
+        self._derived, self._conflicts = {}, conflicts
         if conflicts.any():
             needed = conflicts.any(1)[:, [0, 1, 1]].view_as(self.likelihood.learned)
             if (needed & ~self.likelihood.learned).any():
@@ -139,7 +151,8 @@ class ModelState(ExactGP):
                 listed = ", ".join(map(str, rows[:6])) + (", ..." if len(rows) > 6 else "")
                 self._warn_once(
                     "duplicates",
-                    f"X has duplicate rows ({listed}) whose {what} differs; the difference is treated as noise",
+                    f"X has duplicate rows ({listed}) whose {what} differs; the difference is "
+                    "treated as noise",
                 )
                 self.likelihood.learn(needed | self.likelihood.learned)
 
@@ -210,11 +223,12 @@ class ModelState(ExactGP):
     def _vector(self) -> Tensor:
         """The parameters as the objective's vector, (B, h + 4), differentiably."""
         scale = self.covar_module
-        parts = [
-            _logarithm(scale.base_kernel, "raw_theta"),
-            self.likelihood.raw_noise,
-            _logarithm(scale, "raw_outputscale")[..., None],
-        ]
+        variance = _logarithm(scale, "raw_outputscale")[..., None]
+        # A user's optimizer meets the same limit as `fit`; a reflection leaves it no plateau.
+        variance = torch.where(
+            variance > _MOST_LOG_VARIANCE, 2 * _MOST_LOG_VARIANCE - variance, variance
+        )
+        parts = [_logarithm(scale.base_kernel, "raw_theta"), self.likelihood.raw_noise, variance]
         return torch.cat(parts, -1).view(len(self._runs.X), -1)
 
     def _set_vector(self, vector: Tensor) -> None:
@@ -250,7 +264,7 @@ class ModelState(ExactGP):
             raise ValueError(f"models work in float64 only, and cannot be converted to {dtype}")
         runs = map_tensors(self._runs, fn)
         if runs.X is not self._runs.X:
-            self._runs, self._derived = runs, {}
+            self._runs, self._conflicts, self._derived = runs, fn(self._conflicts), {}
         return torch.nn.Module._apply(self, fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ..archive import write_archive
 from ..checks import integer
-from ..solvers.dense import DenseSolver, dense_elements
+from ..files import PathLike
 from ..memory import gigabytes
+from ..solvers.dense import DenseSolver, dense_elements
 from ..tensors import plain_tensors
 from ..training.objective import VARIANCE, Objective
 from ..training.search import STEPS, maximise_likelihood, refine, start_vector
 from ..training.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
 from ..trends import LEVEL_NAMES
 from .diagnostics import collapse_doubt, nugget_doubt
-from .posterior import Predictor
+from .growth import Growing
+from .saving import export_model
 from .selection import BestFit, held_out_score
 from .state import is_logarithm
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
+from .validation import Validator
 
 _RESTART_SPREAD = 1.5
 
 
-class Surrogate(Predictor):
+class Surrogate(Validator, Growing):
     """The base of all models. Subclasses choose the observations and the kernel's weights."""
 
     def fit(
@@ -42,7 +43,8 @@ class Surrogate(Predictor):
 
         Args:
             seed: for all that is random: extra restarts, and the subsets used on large data.
-            restarts: random starts to add to those that are derived from the data.
+            restarts: random starts to add to those that are derived from the data. With any, every
+                start runs to its end; without, only the most promising does.
             optimizer: a torch optimizer on `model.parameters()`, or a callable that makes one
                 from them, such as `torch.optim.Adam`. It starts from the current parameters.
             steps: the most steps that an optimizer takes.
@@ -50,7 +52,8 @@ class Surrogate(Predictor):
         seed, restarts = integer("seed", seed, 0, 2**63 - 1), integer("restarts", restarts, 0)
         steps = integer("steps", steps, 1)
         with plain_tensors():
-            self.calibration.fill_(1.0)
+            if not self._resumes:
+                self.calibration.fill_(1.0)
             if optimizer is not None or self._is_customised():
                 objective = self._objective(seed)
                 if (
@@ -70,6 +73,39 @@ class Surrogate(Predictor):
                 if message := doubt(self._solver, self._observations):
                     self._warn_once(doubt.__name__, message)
         return self.eval()
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, with its data, for `gk.load`. A failed save leaves the old file."""
+        write_archive(path, *export_model(self))
+
+    def custom_fit(
+        self,
+        mll: Any,
+        optimizer: Any = None,
+        closure: Any = None,
+        optimizer_kwargs: Any = None,
+        **_: Any,
+    ) -> Any:
+        """What BoTorch's `fit_gpytorch_mll` calls: `fit()`, unless it was given an optimizer."""
+        if optimizer is None:
+            self.fit()
+        else:
+            optimizer(mll.train(), closure=closure, **(optimizer_kwargs or {}))
+        return mll.eval()
+
+    def transform_inputs(self, X: Tensor) -> Tensor:
+        """BoTorch's training loops ask for this; the model does its own scaling."""
+        return X
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The columns of X, if it was a data frame."""
+        return self._runs.layout.input_names
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """The columns of y, if it was a data frame or a named series."""
+        return self._runs.layout.output_names
 
     @property
     def nugget(self) -> Tensor:
@@ -98,7 +134,8 @@ class Surrogate(Predictor):
             facts["outputs"] = layout.outputs
         if not self._runs.X.is_meta:
             facts |= self._facts()
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in facts.items())})"
+        listed = ", ".join(f"{name}={value}" for name, value in facts.items())
+        return f"{type(self).__name__}({listed})"
 
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {
@@ -167,6 +204,9 @@ class Surrogate(Predictor):
         """Go on from the last hyperparameters, with units and weights that suit the grown data."""
         self.scaling.measure(self._runs)
         self._reweigh()
+        self._resume(seed, steps)
+
+    def _resume(self, seed: int, steps: int) -> None:
         objective = self._objective(seed)
         self._settle(objective, refine(objective, self._vector(), steps))
 
@@ -189,8 +229,9 @@ class Surrogate(Predictor):
             )
         B, n, _ = objective.observations.sites.points.shape
         size = gigabytes(dense_elements(B, n, objective.observations.sites.slots))
+        side_by_side = max(1, int(self._memory_limit_gb / size))
         return maximise_likelihood(
-            objective, start_vector(theta), steps, max(1, int(self._memory_limit_gb / size))
+            objective, start_vector(theta), steps, side_by_side, race=not restarts
         )
 
     def _settle(self, objective: Objective, vector: Tensor) -> None:
@@ -199,7 +240,7 @@ class Surrogate(Predictor):
         vector = vector.clone()
         vector[:, VARIANCE] = evaluation.variance.log()
         self._set_vector(vector)
-        if objective.observations is self._observations:
+        if objective.observations is self._observations and self.solver == "dense":
             process = objective.family.process(vector)
             self._keep_solver(
                 DenseSolver(self._observations, process, evaluation.factor, evaluation.nugget)

@@ -24,7 +24,7 @@ def pls_weights(model: Surrogate, components: int) -> Tensor:
 
     if runs.dy is None:
         return from_values()
-    weights = gradient_weights(scaling.gradients(runs.dy), components)
+    weights = gradient_weights(scaling.gradients(runs), components)
     unknown = runs.dy.isnan().flatten(1).all(1)
     return torch.where(unknown[:, None, None], from_values(), weights) if unknown.any() else weights
 

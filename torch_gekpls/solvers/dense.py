@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..kernels.pairs import Pairs
 from ..observations import Observations, Sites
-from ..tensors import in_chunks
 from .linalg import (
     LeastSquares,
     add_diagonal,
@@ -16,7 +15,7 @@ from .linalg import (
     unwhiten,
     whiten,
 )
-from .process import BASE_NUGGET, PosteriorMean, Process, prior_correlation, within_sets
+from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 
 
 def dense_elements(trials: int, points: int, slots: int) -> int:
@@ -25,11 +24,13 @@ def dense_elements(trials: int, points: int, slots: int) -> int:
     return trials * rows * (2 * rows + 10 * points)
 
 
-def factorise(pairs: Pairs, observations: Observations, process: Process) -> tuple[Tensor, Tensor]:
+def factorise(
+    pairs: Pairs, observations: Observations, process: Process, distances: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of correlation plus noise, and the nugget that it took."""
 
     def build(nugget: Tensor) -> Tensor:
-        matrix = pairs.matrix(process.precision, process.profile)
+        matrix = pairs.matrix(process.precision, process.profile, distances)
         return add_diagonal(matrix, process.diagonal(observations, nugget).flatten(1))
 
     return least_nugget_cholesky(build, torch.full_like(process.variance, BASE_NUGGET))
@@ -68,23 +69,15 @@ class DenseSolver:
         return DenseSolver(observations, process, *factorise(pairs, observations, process))
 
     def variance(self, x: Tensor) -> Tensor:
-        def chunk(points: Tensor) -> Tensor:
-            explained, from_trend = self._features(points)
-            return 1 - explained.square().sum(1) + from_trend.square().sum(1)
-
-        return in_chunks(chunk, x, len(x) * self.factor.shape[-1], least=256)
+        return feature_variance(self._features, x, self.factor.shape[-1])
 
     def covariance(self, x: Tensor) -> Tensor:
-        def chunk(sets: Tensor) -> Tensor:
-            explained, from_trend = self._features(sets.flatten(1, 2))
-            prior = prior_correlation(self.process, sets)
-            return prior - within_sets(explained, sets) + within_sets(from_trend, sets)
+        return feature_covariance(self._features, self.process, x, self.factor.shape[-1])
 
-        q = max(x.shape[2], 1)
-        return in_chunks(chunk, x, len(x) * q * self.factor.shape[-1], least=1 + 256 // q)
-
-    def held_out(self, seed: int = 0) -> tuple[Tensor, Tensor]:
-        """Leave-one-out in closed form; a point leaves with its derivatives, and the trend is refitted."""
+    def held_out(self, seed: int = 0, enough: int | None = None) -> tuple[Tensor, Tensor]:
+        """Leave-one-out in closed form; a point leaves with its derivatives, and the trend is
+        refitted.
+        """
         sites, fit = self.observations.sites, self.regression
         B, n, _ = sites.points.shape
         identity = torch.eye(sites.rows, dtype=self.factor.dtype, device=self.factor.device)
@@ -136,7 +129,9 @@ class DenseSolver:
         return whiten(self.factor, columns if self.order is None else columns[:, self.order])
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Roots of the variance that the data explains, and of that which the trend's estimate adds."""
+        """Roots of the variance that the data explains, and of that which the trend's estimate
+        adds.
+        """
         explained = self._whiten(
             self.process.correlation(self.observations.sites, Sites.of_values(x))
         )

@@ -85,12 +85,12 @@ class LeastSquares:
     residuals: Tensor  # (B, N, 1): L⁻¹ (y - F β)
 
     @staticmethod
-    def of(whitened: Tensor) -> LeastSquares:
-        """From `L⁻¹ [F, y]`."""
-        basis, targets = whitened[..., :-1], whitened[..., -1:]
+    def of(whitened: Tensor, outputs: int = 1) -> LeastSquares:
+        """From `L⁻¹ [F, y]`, where y has `outputs` columns."""
+        basis, targets = whitened[..., :-outputs], whitened[..., -outputs:]
         products = basis.mT @ whitened
-        factor = trend_cholesky(products[..., :-1])
-        coefficients = torch.cholesky_solve(products[..., -1:], factor)
+        factor = trend_cholesky(products[..., :-outputs])
+        coefficients = torch.cholesky_solve(products[..., -outputs:], factor)
         residuals = torch.baddbmm(targets, basis, coefficients, alpha=-1)
         if basis.shape[-1] > 1:  # one refinement wins back the digits that normal equations lose
             correction = torch.cholesky_solve(basis.mT @ residuals, factor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -117,14 +118,12 @@ class Solver(Protocol):
     def variance(self, x: Tensor) -> Tensor:
         """(B, q, d) to (B, q)."""
 
-    def held_out(self, seed: int) -> tuple[Tensor, Tensor]:
+    def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
         """Each value minus its prediction without that run, and that prediction's variance.
 
-        Both are (B, n), and NaN for a run that was not held out.
+        Both are (B, n), and NaN for a run that was not held out. A solver that works in folds may
+        stop after `enough` runs.
         """
-
-    def extend(self, observations: Observations) -> Solver:
-        """The solver for `observations`, whose first points are those that this one has."""
 
 
 def prior_correlation(process: Process, x: Tensor) -> Tensor:
@@ -135,7 +134,29 @@ def prior_correlation(process: Process, x: Tensor) -> Tensor:
     return process.profile.terms(s.view(B, G, q, q), 1)[0]
 
 
-def within_sets(features: Tensor, x: Tensor) -> Tensor:
-    """Inner products of features (B, F, G q) within each set of x, (B, G, q, q)."""
-    by_set = features.mT.unflatten(1, x.shape[1:3])
-    return by_set @ by_set.mT
+# Maps points (B, q, d) to roots (B, F, q) of what the data takes from the prior, and of what it
+# adds.
+Features = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def feature_variance(features: Features, x: Tensor, rows: int) -> Tensor:
+    """`Solver.variance` from features of about `rows` entries."""
+
+    def chunk(points: Tensor) -> Tensor:
+        taken, added = features(points)
+        return 1 - taken.square().sum(1) + added.square().sum(1)
+
+    return in_chunks(chunk, x, len(x) * rows, least=256)
+
+
+def feature_covariance(features: Features, process: Process, x: Tensor, rows: int) -> Tensor:
+    """`Solver.covariance` from features of about `rows` entries."""
+
+    def chunk(sets: Tensor) -> Tensor:
+        taken, added = (
+            root.mT.unflatten(1, sets.shape[1:3]) for root in features(sets.flatten(1, 2))
+        )
+        return prior_correlation(process, sets) - taken @ taken.mT + added @ added.mT
+
+    q = max(x.shape[2], 1)
+    return in_chunks(chunk, x, len(x) * q * rows, least=1 + 256 // q)

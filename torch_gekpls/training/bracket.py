@@ -11,8 +11,8 @@ from .active import ActiveTrials, Loss
 
 _GOLDEN = 0.382
 _MOST_STEPS = 30
-# A parabola is trusted only when its three points lie this close together.
-_LOCAL_SPAN = 1.5
+# A parabola is trusted only when its three points lie this close, and rise this little.
+_LOCAL_SPAN, _SECOND_RISE, _THIRD_RISE = 1.5, 0.04, 0.3
 _FLAT = 1e-9
 
 
@@ -48,7 +48,8 @@ def bracketed_search(
         below = torch.where(away < 0, away, -torch.inf).amax(1)
         above = torch.where(away > 0, away, torch.inf).amin(1)
         near = away.gather(1, index[:, 1:])
-        slopes = (lowest[:, 1:] - lowest[:, :1]) / near
+        rise = lowest - lowest[:, :1]
+        slopes = rise[:, 1:] / near
         curvature = (slopes.diff() / near.diff())[:, 0]
         vertex = (near[:, 0] - slopes[:, 0] / curvature) / 2
         reach = 1.5 * torch.minimum(-below, above).clamp_min(0.5)
@@ -63,12 +64,13 @@ def bracketed_search(
         best = best[:, 0]
         trial = (best + move).clamp(*limits)
         answer = torch.where(running, torch.where(settled, best + vertex, best), answer)
-        converged = settled & (near.abs().amax(1) < _LOCAL_SPAN)
-        stuck = (
-            (trial == best)
-            | (above - below < 2 * tolerance)
-            | (lowest[:, 2] - lowest[:, 0] < _FLAT)
+        local = (
+            (near.abs().amax(1) < _LOCAL_SPAN)
+            & (rise[:, 1] < _SECOND_RISE)
+            & (rise[:, 2] < _THIRD_RISE)
         )
+        converged = settled & local
+        stuck = (trial == best) | (above - below < 2 * tolerance) | (rise[:, 2] < _FLAT)
         running = running & ~(converged | stuck)
         if not active.keep(running):
             break

@@ -53,7 +53,8 @@ class Evaluation(NamedTuple):
     process: Process
     factor: Tensor
     nugget: Tensor
-    residuals: Tensor
+    regression: LeastSquares
+    distances: Tensor
 
 
 @dataclass(frozen=True)
@@ -67,22 +68,40 @@ class Objective:
     counts: Tensor  # observed rows in each block
     blocks: int
     concentrated: bool
+    restricted: bool  # REML: the trend is integrated out, which matters when it has many terms
+    most_variance: float = MOST_VARIANCE
 
     @staticmethod
-    def of(observations: Observations, family: Family, blocks: int = 1) -> Objective:
+    def of(
+        observations: Observations, family: Family, blocks: int = 1, restricted: bool = False
+    ) -> Objective:
         sites = observations.sites
         if blocks > 1:
             family = map_tensors(family, lambda tensor: tensor.repeat_interleave(blocks, 0))
         columns = basis_and_targets(observations, family.trend.basis(sites))
         counts = sites.mask().sum((1, 2)).to(columns.dtype)
+        if restricted:
+            counts = (counts - (columns[..., :-1] != 0).any(1).sum(-1)).clamp_min(1.0)
         pairs = Pairs.between(sites, sites)
         return Objective(
-            family, observations, pairs, columns, counts, blocks, observations.noise is None
+            family,
+            observations,
+            pairs,
+            columns,
+            counts,
+            blocks,
+            observations.noise is None,
+            restricted,
         )
 
     @property
     def rows(self) -> int:
         return self.observations.sites.rows
+
+    @property
+    def totals(self) -> Tensor:
+        """Each trial's degrees of freedom, by which its loss is divided, (B,)."""
+        return self._over_blocks(self.counts)
 
     def select(self, trials: Tensor) -> Objective:
         """The loss of the given trials, which may repeat."""
@@ -93,28 +112,36 @@ class Objective:
     def evaluate(self, vector: Tensor) -> Evaluation:
         advance("likelihood")
         process = self.family.process(self._to_blocks(vector))
-        factor, nugget = factorise(self.pairs, self.observations, process)
-        residuals = LeastSquares.of(whiten(factor, self.columns)).residuals
-        count = self._over_blocks(self.counts)
-        misfit = self._over_blocks(residuals.square().sum((1, 2))) / count
-        half_log_det = self._over_blocks(factor.diagonal(dim1=1, dim2=2).log().sum(-1))
+        distances = self.pairs.distances(process.precision)
+        factor, nugget = factorise(self.pairs, self.observations, process, distances)
+        regression = LeastSquares.of(whiten(factor, self.columns))
+        count = self.totals
+        misfit = self._over_blocks(regression.residuals.square().sum((1, 2))) / count
+        half_log_det = _log_diagonal(factor)
+        if self.restricted:
+            half_log_det = half_log_det + _log_diagonal(regression.factor)
+        half_log_det = self._over_blocks(half_log_det)
         variance = (
-            misfit.clamp(LEAST_VARIANCE, MOST_VARIANCE)
+            misfit.clamp(LEAST_VARIANCE, self.most_variance)
             if self.concentrated
             else vector[:, VARIANCE].exp()
         )
         value = ((2 * math.pi * variance).log() + misfit / variance) / 2 + half_log_det / count
-        return Evaluation(value, variance, process, factor, nugget, residuals)
+        return Evaluation(value, variance, process, factor, nugget, regression, distances)
 
     def value(self, vector: Tensor) -> Tensor:
         return self.evaluate(vector).value
 
     def value_and_gradient(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """By `½ tr((R⁻¹ - α αᵀ / σ²) ∂R)`, which is cheaper than autograd through Cholesky."""
-        value, variance, process, factor, nugget, residuals = self.evaluate(vector)
+        value, variance, process, factor, nugget, regression, distances = self.evaluate(vector)
+        residuals = regression.residuals
         sites, family = self.observations.sites, self.family
         variance = self._to_blocks(variance)
         alpha = unwhiten(factor, residuals) * variance.rsqrt()[:, None, None]
+        if self.restricted:
+            trend = unwhiten(factor, whiten(regression.factor, regression.basis.mT).mT)
+            alpha = torch.cat([alpha, trend], -1)
         weights = torch.cholesky_inverse(factor).mT.baddbmm_(alpha, alpha.mT, alpha=-1)
         del factor
         gradient = vector.new_zeros(len(variance), vector.shape[1])
@@ -122,7 +149,7 @@ class Objective:
             weights.diagonal(dim1=1, dim2=2).unflatten(1, (sites.slots, -1)) * sites.mask()
         )
         by_precision = self.pairs.log_precision_gradient(
-            weights, process.precision, process.profile
+            weights, process.precision, process.profile, distances
         )
         if sites.slots > 1:  # the nugget and the relative noise grow with a derivative's variance
             grows = process.nugget_pattern(sites)[:, 1:] * nugget[:, None, None]
@@ -148,7 +175,7 @@ class Objective:
             if self.observations.noise is not None:
                 explained = explained + (on_diagonal * self.observations.noise).sum((1, 2))
             gradient[:, VARIANCE] = self.counts - explained / variance
-        return value, self._over_blocks(gradient) / (2 * self._over_blocks(self.counts)[:, None])
+        return value, self._over_blocks(gradient) / (2 * self.totals[:, None])
 
     def with_free_variance(self) -> Objective:
         return replace(self, concentrated=False)
@@ -158,3 +185,7 @@ class Objective:
 
     def _over_blocks(self, per_block: Tensor) -> Tensor:
         return per_block if self.blocks == 1 else per_block.unflatten(0, (-1, self.blocks)).sum(1)
+
+
+def _log_diagonal(factor: Tensor) -> Tensor:
+    return factor.diagonal(dim1=1, dim2=2).log().sum(-1)

@@ -13,7 +13,7 @@ from .active import ActiveTrials, Loss
 _ARMIJO = 1e-4
 _LONGEST_MOVE = 2.0
 _MOST_BACKTRACKS = 4
-_PATIENCE = 3
+_PATIENCE = 2
 
 
 class BatchedBFGS(torch.optim.Optimizer):
@@ -22,10 +22,12 @@ class BatchedBFGS(torch.optim.Optimizer):
     `torch.optim.LBFGS` would share one line search and one history among the trials, so that each
     disturbs the others. Here every row has its own, and a step is one evaluation: a row either
     accepts it or backtracks. The inverse Hessian is kept as `scale A + C`, so that it can be
-    rescaled at every step as in L-BFGS, without the many small operations of the two-loop recursion.
+    rescaled at every step as in L-BFGS, without the two-loop recursion's many small operations.
     """
 
-    def __init__(self, vector: Tensor, lower: Tensor, upper: Tensor, tolerance: float) -> None:
+    def __init__(
+        self, vector: Tensor, lower: Tensor, upper: Tensor, tolerance: float | Tensor
+    ) -> None:
         super().__init__([vector], {})
         B, P = vector.shape
         self.vector, self.lower, self.upper, self.tolerance = vector, lower, upper, tolerance
@@ -101,13 +103,24 @@ class BatchedBFGS(torch.optim.Optimizer):
 
 
 def minimise(
-    loss: Loss, start: Tensor, lower: Tensor, upper: Tensor, steps: int, tolerance: float
+    loss: Loss,
+    start: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    steps: int,
+    tolerance: float | Tensor,
+    stays: Callable[[int, Tensor], Tensor | None] = lambda step, values: None,
 ) -> tuple[Tensor, Tensor]:
-    """The best vector and loss of each trial after at most `steps` evaluations."""
+    """The best vector and loss of each trial after at most `steps` evaluations.
+
+    `stays` sees each step's number and best losses, and may return which trials to go on with.
+    """
     vector = torch.clamp(start, lower, upper)
     optimizer, active = BatchedBFGS(vector, lower, upper, tolerance), ActiveTrials(loss)
-    for _ in range(steps):
-        optimizer.step(lambda: active.value_and_gradient(vector))
+    for step in range(1, steps + 1):
+        values = optimizer.step(lambda: active.value_and_gradient(vector))
+        if (staying := stays(step, values)) is not None:
+            optimizer.running &= staying
         if not active.keep(optimizer.running):
             break
     return optimizer.best, optimizer.best_value

@@ -24,7 +24,8 @@ _WIDE_GRID_ROWS = 200
 _SCALE_LIMITS = (-16.0, 13.0)
 _SCALE_TOLERANCE = 0.03
 STEPS = 200
-TOLERANCE = 1e-6
+TOLERANCE = 1e-5
+_RACE_STEPS = 5
 
 
 def start_vector(theta: Tensor) -> Tensor:
@@ -48,36 +49,50 @@ def search_box(objective: Objective, vector: Tensor) -> tuple[Tensor, Tensor]:
     return lower, upper
 
 
-def best_scale(loss: Loss, starts: Tensor) -> Tensor:
-    """Each start moved to the best of a grid of common factors on θ."""
-    direction = _all_theta(starts)
-    offsets, values = scan(loss, starts, direction, _grid(loss))
-    return starts + offsets.gather(1, values.argmin(1, keepdim=True)) * direction
-
-
 def maximise_likelihood(
-    objective: Objective, starts: Tensor, steps: int, side_by_side: int
+    objective: Objective, starts: Tensor, steps: int, side_by_side: int, race: bool
 ) -> Tensor:
-    """The best optimum (B, P) from S starts (B, S, P), of which `side_by_side` run as one batch."""
-    B, S, P = starts.shape
-    if _has_one_parameter(objective, P):
-        start = starts[:, 0]
+    """The best optimum (B, P) from S starts (B, S, P), of which `side_by_side` run as one batch.
+
+    In a `race`, only each trial's leading start goes on after the first few steps.
+    """
+    first = starts[:, 0]
+    direction = _all_theta(first)
+    if _has_one_parameter(objective, starts.shape[-1]):
         return bracketed_search(
-            objective, start, _all_theta(start), _grid(objective), _SCALE_LIMITS, _SCALE_TOLERANCE
+            objective, first, direction, _grid(objective), _SCALE_LIMITS, _SCALE_TOLERANCE
         )
-    optima = [_descend(objective, group, steps) for group in starts.split(side_by_side, 1)]
+    # The starts differ in shape but not in size, so one scan finds the scale for them all.
+    offsets, values = scan(objective, first, direction, _grid(objective))
+    starts = starts + (offsets.gather(1, values.argmin(1, keepdim=True)) * direction)[:, None]
+    optima = [_descend(objective, group, steps, race) for group in starts.split(side_by_side, 1)]
     vectors, values = (torch.cat(parts, 1) for parts in zip(*optima, strict=True))
-    # Starts that reach the same optimum tie within the tolerance; the earliest wins, repeatably.
-    values = values + 10 * TOLERANCE * torch.arange(S, device=starts.device)
-    return take_rows(vectors, values.argmin(1))
+    return take_rows(vectors, _leader(values))
 
 
-def _descend(objective: Objective, starts: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def _leader(values: Tensor) -> Tensor:
+    """Starts that reach the same optimum tie within the tolerance; the earliest wins,
+    repeatably.
+    """
+    return (values + TOLERANCE * torch.arange(values.shape[1], device=values.device)).argmin(1)
+
+
+def _descend(objective: Objective, starts: Tensor, steps: int, race: bool) -> tuple[Tensor, Tensor]:
     B, S, P = starts.shape
     if S > 1:
         objective = objective.select(torch.arange(B, device=starts.device).repeat_interleave(S))
-    scaled = best_scale(objective, starts.flatten(0, 1))
-    vectors, values = minimise(objective, scaled, *search_box(objective, scaled), steps, TOLERANCE)
+
+    def stays(step: int, values: Tensor) -> Tensor | None:
+        if not race or S == 1 or step != _RACE_STEPS:
+            return None
+        return (
+            _leader(values.view(B, S))[:, None] == torch.arange(S, device=values.device)
+        ).flatten()
+
+    flat = starts.flatten(0, 1)
+    vectors, values = minimise(
+        objective, flat, *search_box(objective, flat), steps, TOLERANCE, stays
+    )
     return vectors.view(B, S, P), values.view(B, S)
 
 

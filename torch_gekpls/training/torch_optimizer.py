@@ -38,7 +38,7 @@ def run_optimizer(
     held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
     if not any(id(parameter) in held for parameter in module.parameters()):
         raise ValueError("optimizer holds none of this model's parameters")
-    counts = objective.counts.view(-1, objective.blocks).sum(1)
+    counts = objective.totals
 
     def closure() -> float:
         module.zero_grad()

@@ -1,0 +1,116 @@
+import dask.array as da
+import pytest
+import torch
+from distributed import Client, LocalCluster
+
+import torch_gekpls as gk
+from tests.helpers import KERNELS, close, data, uniform, wavy
+from torch_gekpls import sources
+from torch_gekpls.kernels import cross
+from torch_gekpls.models import entry, many_points
+from torch_gekpls.observations import Sites
+from torch_gekpls.problems import nrmse
+from torch_gekpls.solvers import normal_equations
+from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_collapsed_sums_equal_the_explicit_rows(kernel, device, monkeypatch):
+    monkeypatch.setattr(cross, "_PANEL", 4)
+    monkeypatch.setattr(normal_equations, "_CHUNK_RUNS", 7)
+    X, y, dy = data(16, 31, trials=(2,), device=device)
+    dy[0, 3] = dy[0, 5, 1] = dy[1, :, 2] = torch.nan
+    model = gk.DirectGEK(
+        X, y, dy, kernel=kernel, trend="quadratic", noise="learn", gradient_noise="learn"
+    )
+    observations, process = model._observations, model._solver.process
+    inducing = uniform(2, 9, 31, seed=1, device=device) - 0.5
+    sums = weighted_sums(observations, inducing, process)
+    features = torch.cat(
+        [
+            process.correlation(observations.sites, Sites.of_values(inducing)),
+            process.trend.basis(observations.sites),
+        ],
+        -1,
+    )
+    weighted = features / process.diagonal(observations, model.nugget).flatten(1)[..., None]
+    close(sums.gram.tril(), (weighted.mT @ features).tril(), 1e-11)
+    close(sums.moments, (observations.targets.flatten(1)[:, None] @ weighted)[:, 0], 1e-11)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_inducing_points_at_the_data_give_the_exact_model(kernel):
+    X, y, _ = data(25)
+    model = gk.Kriging(X, y, kernel=kernel, trend="linear", noise=1e-3)
+    model.covar_module.base_kernel.theta = 3.0
+    exact, observations, x = model._solver, model._observations, uniform(1, 1, 9, 3, seed=1) - 0.5
+    points = observations.sites.points
+    solver = InducingSolver(
+        observations, exact.process, points, weighted_sums(observations, points, exact.process)
+    )
+    close(solver.mean.values(x[0]), exact.mean.values(x[0]), 1e-6)
+    close(solver.covariance(x), exact.covariance(x), 1e-5)
+
+
+def test_accuracy_and_coverage_survive_wild_gradients():
+    (X, y, dy), Xq = data(1500, 4), uniform(1000, 4, seed=1)
+    clean = gk.fit(X, y, dy, inducing_points=120)
+    dy[::100] *= 37
+    model = gk.fit(X, y, dy, inducing_points=120)
+    error = model.predict(Xq) - wavy(Xq)
+    assert nrmse(model.predict(Xq), wavy(Xq)) < 2 * nrmse(clean.predict(Xq), wavy(Xq)) < 0.02
+    assert 0.88 < (error.abs() < 1.96 * model.predict_variance(Xq).sqrt()).double().mean() <= 0.99
+    assert "wild_gradients=15" in repr(model)
+    assert model.leave_one_out().error.isfinite().sum() == 150
+
+
+def test_size_picks_the_solver_and_the_repr_says_so(monkeypatch):
+    monkeypatch.setattr(many_points, "_INDUCING_POINTS", 50)
+    assert "solver=inducing, " in repr(gk.fit(*data(3100, 2)))
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    for module in (entry, many_points):
+        monkeypatch.setattr(module, "SAMPLE_RUNS", 300)
+    monkeypatch.setattr(sources, "_MOST_RUNS_IN_A_TASK", 400)
+
+
+def lazy(*arrays):
+    return [da.from_array(array.numpy(), chunks=(170, -1)[: array.ndim]) for array in arrays]
+
+
+def test_dask_gives_the_same_model(client, small_sample, tmp_path):
+    arrays, Xq = data(1000), uniform(20, 3, seed=1)
+    arrays[2][::200] *= 50
+    local = gk.fit(*arrays, inducing_points=40)
+    for given, workers in ((arrays, client), (lazy(*arrays), None), (lazy(*arrays), client)):
+        model = gk.fit(*given, inducing_points=40, client=workers)
+        close(model.predict(Xq), local.predict(Xq), 1e-5)
+        close(model.predict_variance(Xq), local.predict_variance(Xq), 1e-2)
+        assert model.wild_gradients == local.wild_gradients == 5
+    assert len(model._runs.X[0]) == 300
+    model.save(tmp_path / "model")
+    loaded = gk.load(tmp_path / "model")
+    assert torch.equal(loaded.predict(Xq), model.predict(Xq))
+    assert "n=1000" in repr(loaded)
+    with pytest.raises(ValueError, match="only a sample"):
+        loaded.fit()
+
+
+def test_a_bad_row_in_a_dask_array_is_named(small_sample):
+    X, y, dy = data(1000)
+    y[777] = torch.nan
+    with pytest.raises(ValueError, match="y has NaN in row 777"):
+        gk.fit(*lazy(X, y, dy), inducing_points=20)

@@ -1,0 +1,106 @@
+import pytest
+import torch
+from linear_operator import LinearOperator
+
+import torch_gekpls as gk
+from tests.helpers import KERNELS, TRENDS, close, data, uniform, wavy, with_gradient
+from torch_gekpls.problems import get_problem, nrmse
+from torch_gekpls.solvers import conjugate_gradients
+from torch_gekpls.solvers.linalg import add_diagonal
+from torch_gekpls.solvers.operator import GradientKernelOperator
+
+
+def gappy(device="cpu", n=20, d=4):
+    X, y, dy = data(n, d, trials=(2,), device=device)
+    dy[0, 3] = dy[0, 5, 1] = dy[1, :, 2] = torch.nan
+    return X, y, dy
+
+
+def both(*arrays, **options):
+    dense = gk.DirectGEK(*arrays, solver="dense", **options)
+    dense.covar_module.base_kernel.theta = 1.5
+    free = gk.DirectGEK(*arrays, solver="matrix-free", **options)
+    free.load_state_dict(dense.state_dict())
+    return dense.eval(), free.eval()
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_operator_is_the_dense_matrix(kernel, device):
+    model = gk.DirectGEK(*gappy(device), kernel=kernel, gradient_noise="learn")
+    observations, process, nugget = model._observations, model._solver.process, model.nugget
+    operator = GradientKernelOperator.of(observations, process, nugget)
+    dense = add_diagonal(
+        process.correlation(observations.sites, observations.sites),
+        process.diagonal(observations, nugget).flatten(1),
+    )
+    assert isinstance(operator, LinearOperator)
+    close(operator.to_dense(), dense, 1e-12)
+    close(operator.diagonal(), dense.diagonal(0, 1, 2), 1e-12)
+    close(operator[1] @ dense[0, 0], dense[1] @ dense[0, 0], 1e-12)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("noise", [None, 1e-3])
+def test_mean_matches_and_covariance_bounds_the_dense_solver(kernel, trend, noise, device):
+    dense, free = both(
+        *gappy(device), kernel=kernel, trend=trend, noise=noise, gradient_noise=noise
+    )
+    Xq = uniform(12, 4, seed=1, device=device)
+    close(free.predict(Xq), dense.predict(Xq), 1e-6)
+    close(free.predict_gradient(Xq), dense.predict_gradient(Xq), 1e-6)
+    assert free._solver.residual.max() < 1e-8
+    bound, exact = free(Xq).covariance_matrix, dense(Xq).covariance_matrix
+    assert torch.linalg.eigvalsh(bound - exact).min() > -1e-9
+    close(free.predict_variance(Xq), bound.diagonal(0, 1, 2), 1e-6)
+    assert (free.predict_variance(Xq) / dense.predict_variance(Xq)).median() < 4
+
+
+def test_variance_is_differentiable_and_vanishes_at_the_data():
+    X, y, dy = data(12, 3)
+    model = both(X, y, dy, trend="linear", kernel="matern52")[1]
+    Xq = uniform(2, 3, seed=1).requires_grad_()
+    for function in (model.predict_variance, lambda x: model(x).covariance_matrix):
+        assert torch.autograd.gradcheck(function, Xq, eps=1e-5, atol=1e-6)
+    _, variance, slope = with_gradient(model.predict_variance, X)
+    assert variance.max() < 1e-9
+    assert slope.isfinite().all()
+
+
+def test_sets_that_share_points_give_the_same_covariance():
+    model = both(*data(12, 3))[1]
+    sets = uniform(3, 4, 3, seed=1)
+    sets[:, 0] = sets[0, 0]
+    close(model(sets).covariance_matrix[2], model(sets[2]).covariance_matrix)
+
+
+def test_an_unconverged_solve_raises_the_nugget_and_warns(monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "_MOST_STEPS", 10)
+    with pytest.warns(UserWarning, match="a nugget of"):
+        model = gk.DirectGEK(*data(30, 8), solver="matrix-free").fit()
+    assert model._solver.residual <= 1e-5
+    assert model.nugget > 1e-6
+
+
+def test_a_solve_that_never_converges_is_an_error(monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "_MOST_STEPS", 0)
+    with pytest.raises(ValueError, match="did not converge"):
+        gk.DirectGEK(*data(), solver="matrix-free").fit()
+
+
+def test_size_picks_the_solver_and_all_gradients_pay():
+    problem = get_problem("chain", 80)
+    X, Xq = problem.sample(80), problem.sample(200, 1, "random")
+    y, dy = problem.value_and_gradient(X)
+    model = gk.DirectGEK(X, y, dy).fit()
+    assert (model.solver, gk.DirectGEK(X[:9], y[:9], dy[:9]).solver) == ("matrix-free", "dense")
+    close(model.predict_gradient(X), dy, 1e-4)
+    assert nrmse(model.predict(Xq), problem(Xq)) < 0.7 * nrmse(
+        gk.GEKPLS(X, y, dy).fit().predict(Xq), problem(Xq)
+    )
+
+
+def test_folds_of_one_run_are_the_closed_form():
+    X = uniform(10, 2)
+    dense, free = both(*with_gradient(wavy, X), trend="linear")
+    close(free.leave_one_out().error, dense.leave_one_out().error, 2e-3)

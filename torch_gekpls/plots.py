@@ -1,0 +1,146 @@
+"""Pictures of a fitted model. Needs the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the figure.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .checks import ArrayLike, as_tensor, integer
+from .models.surrogate import Surrogate
+from .reporting import import_extra
+
+__all__ = ["plot_importance", "plot_slice", "plot_summary", "plot_validation"]
+
+_Z95 = 1.96
+_MOST_BARS = 15
+_MOST_POINTS = 300
+_SLICE_POINTS = 200
+
+
+def plot_validation(
+    model: Surrogate, X: ArrayLike = None, y: ArrayLike = None, *, output: int = 0, ax: Any = None
+) -> Any:
+    """Predicted against held-out values with 95% intervals; leave-one-out if X and y are not
+    given.
+    """
+    name = _output_name(model, output)
+    if (X is None) != (y is None):
+        raise ValueError("X and y must be given together")
+    if X is None:
+        mean, variance, error = model.leave_one_out()
+        values = mean + error
+    else:
+        mean, variance, values = model.predict(X), model.predict_variance(X), as_tensor("y", y)
+        if values.numel() != mean.numel():
+            raise ValueError(f"y has shape {tuple(values.shape)}; expected {tuple(mean.shape)}")
+    columns = np.stack([_column(array, output) for array in (values, mean, _Z95 * variance.sqrt())])
+    actual, predicted, margin = columns = columns[:, np.isfinite(columns).all(0)]
+    if not len(actual):
+        raise ValueError("the model has too few runs to hold one out; give X and y")
+    ax = ax or _new_axes()[0]
+    ax.errorbar(
+        *columns[:, :: -(-len(actual) // _MOST_POINTS)], fmt="o", ms=3, elinewidth=0.6, ecolor="0.7"
+    )
+    ax.axline((actual[0], actual[0]), slope=1, color="k", lw=0.8)
+    error = np.sqrt(np.mean((predicted - actual) ** 2)) / (actual.std() or np.nan)
+    title = (
+        f"NRMSE {error:.3g}; 95% intervals cover "
+        f"{np.mean(np.abs(predicted - actual) <= margin):.0%}"
+    )
+    ax.set(xlabel=f"held-out {name}", ylabel=f"predicted {name}", title=title)
+    ax.locator_params(axis="x", nbins=5)
+    return ax.figure
+
+
+def plot_importance(model: Surrogate, *, output: int = 0, ax: Any = None) -> Any:
+    """The inputs with the largest `model.importance()`."""
+    name, shares = _output_name(model, output), _importance(model, output)
+    order = np.argsort(-shares)[:_MOST_BARS][::-1]
+    ax = ax or _new_axes()[0]
+    ax.barh(
+        range(len(order)), shares[order], tick_label=[_input_names(model)[index] for index in order]
+    )
+    ax.set(
+        xlabel="share of the squared gradient",
+        title=f"Importance for {name}: {len(order)} of {len(shares)} inputs",
+    )
+    return ax.figure
+
+
+def plot_slice(
+    model: Surrogate,
+    along: int | str | None = None,
+    *,
+    through: ArrayLike = None,
+    output: int = 0,
+    ax: Any = None,
+) -> Any:
+    """The mean and its 95% band along one input, by default the most important, `through` a
+    point (d,).
+    """
+    name, names, X = _output_name(model, output), _input_names(model), model._runs.X[0]
+    if isinstance(along, str):
+        if along not in names:
+            raise ValueError(f"along must be one of the model's inputs; got {along!r}")
+        along = names.index(along)
+    index = (
+        int(_importance(model, output).argmax())
+        if along is None
+        else integer("along", along, 0, len(names) - 1)
+    )
+    point = X.mean(0) if through is None else as_tensor("through", through, X.device)
+    if point.shape != X.shape[1:]:
+        raise ValueError(f"through has shape {tuple(point.shape)}; expected ({len(names)},)")
+    line = point.repeat(_SLICE_POINTS, 1)
+    span = torch.linspace(-0.5, 0.5, _SLICE_POINTS, dtype=X.dtype, device=X.device)
+    line[:, index] = model.scaling.centre[0, 0, index] + model.scaling.width[0, 0, index] * span
+    position, mean = _column(line, index), _column(model.predict(line), output)
+    margin = _Z95 * np.sqrt(_column(model.predict_variance(line), output))
+    ax = ax or _new_axes()[0]
+    ax.plot(position, mean, label="mean")
+    ax.fill_between(position, mean - margin, mean + margin, alpha=0.25, label="95% band")
+    ax.set(xlabel=names[index], ylabel=name, title=f"Slice along {names[index]}")
+    ax.legend()
+    return ax.figure
+
+
+def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> Any:
+    """The three plots side by side, with a row for each output."""
+    axes = _new_axes(model._runs.layout.outputs or 1, 3)
+    for output, (first, second, third) in enumerate(axes.reshape(-1, 3)):
+        plot_validation(model, X, y, output=output, ax=first)
+        plot_importance(model, output=output, ax=second)
+        plot_slice(model, output=output, ax=third)
+    return axes[0].figure
+
+
+def _new_axes(rows: int = 1, columns: int = 1) -> np.ndarray:
+    figure = import_extra("matplotlib.figure", "plot").Figure(
+        (4.6 * columns, 4 * rows), layout="constrained"
+    )
+    return figure.subplots(rows, columns, squeeze=False).flatten()
+
+
+def _output_name(model: Surrogate, output: int) -> str:
+    layout = model._runs.layout
+    if layout.trials:
+        raise ValueError(f"model is a batch of trials {layout.trials}; plots show a single one")
+    return layout.output_labels()[integer("output", output, 0, (layout.outputs or 1) - 1)]
+
+
+def _input_names(model: Surrogate) -> list[str]:
+    return list(model.input_names or (f"x{index + 1}" for index in range(model._runs.X.shape[-1])))
+
+
+def _importance(model: Surrogate, output: int) -> np.ndarray:
+    return _column(torch.atleast_2d(model.importance()).T, output)
+
+
+def _column(array: Tensor, index: int) -> np.ndarray:
+    return array.detach().reshape(len(array), -1)[:, index].cpu().numpy()

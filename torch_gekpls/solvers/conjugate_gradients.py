@@ -1,0 +1,94 @@
+"""Preconditioned conjugate gradients for `R α + F β = y`, `Fᵀ α = 0`, for each trial by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..reporting import advance
+from ..tensors import TINY
+from ..trends import TrendRows
+from .linalg import trend_cholesky
+
+Map = Callable[[Tensor], Tensor]
+# The host looks at the residuals only this often.
+_CHECK_EVERY = 10
+_MOST_STEPS = 1500
+# Progress is judged over this many steps, from twice as many on.
+_WINDOW = 50
+# Further steps, at the present rate, that a trial may take to a residual that is enough, or ideal.
+_STEPS_TO_ENOUGH, _STEPS_TO_AIM = 1200, 200
+
+
+class TrendProjection:
+    """A preconditioner P⁻¹ whose results obey `Fᵀ α = 0`, so that any trend costs one solve."""
+
+    def __init__(self, rows: TrendRows, precondition: Map) -> None:
+        self.rows, self._precondition = rows, precondition
+        self.images = rows.over_terms(precondition)  # P⁻¹ F, (B, p, 1 + d, n)
+        gram = torch.cat([rows.adjoint(part) for part in self.images.split(16, 1)], 1)
+        self.factor = trend_cholesky((gram + gram.mT) / 2)
+
+    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The residual less its trend, that preconditioned, and the trend's coefficients."""
+        preconditioned = self._precondition(residual)
+        coefficients = torch.cholesky_solve(self.rows.adjoint(preconditioned).mT, self.factor).mT
+        preconditioned -= (coefficients @ self.images.flatten(2)).view_as(residual)
+        return residual - self.rows.apply(coefficients), preconditioned, coefficients
+
+
+def conjugate_gradients(
+    product: Map,
+    projection: TrendProjection,
+    targets: Tensor,
+    start: Tensor,
+    aim: float,
+    enough: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Weights, coefficients (B, 1, p), and the true residual (B,) relative to the targets.
+
+    Vectors are (B, 1, 1 + d, n). A trial stops at the residual `aim`, or once its rate of progress
+    shows that it would not reach `enough`.
+    """
+    size = _dot(targets, targets).sqrt().clamp_min(TINY)
+    weights = start.clone()
+    residual, _, coefficients = projection(targets - product(weights))
+    direction, last = torch.zeros_like(weights), torch.ones_like(size)
+    least = earlier = torch.full_like(size, torch.inf)
+    running = torch.ones_like(size, dtype=torch.bool)
+    for step in range(_MOST_STEPS):
+        residual, preconditioned, correction = projection(residual)
+        coefficients += correction * running[..., 0]
+        if step % _CHECK_EVERY == 0:
+            advance("solving")
+            relative = _dot(residual, residual).sqrt() / size
+            least = least.minimum(relative)
+            running &= relative > aim
+            if step % _WINDOW == 0:
+                if step >= 2 * _WINDOW:
+                    rate = (least / earlier) ** (1 / _WINDOW)
+                    close = relative < enough / 2
+                    running &= torch.where(
+                        close,
+                        least * rate**_STEPS_TO_AIM < aim,
+                        least * rate**_STEPS_TO_ENOUGH < enough,
+                    )
+                earlier = least
+            if not running.any():
+                break
+        energy = _dot(residual, preconditioned)
+        direction = torch.where(running, preconditioned.addcmul_(direction, energy / last), 0.0)
+        image, last = product(direction), energy.clamp_min(TINY)
+        curvature = _dot(direction, image)
+        running &= (curvature > TINY) & (energy > TINY)
+        length = torch.where(running, energy / curvature, 0.0)
+        weights.addcmul_(direction, length)
+        residual.addcmul_(image, length, value=-1)
+    residual = targets - product(weights) - projection.rows.apply(coefficients)
+    return weights, coefficients, (_dot(residual, residual).sqrt() / size).flatten()
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum((-2, -1), keepdim=True)

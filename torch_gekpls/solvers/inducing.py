@@ -1,0 +1,98 @@
+"""The projected-process approximation on M inducing points, which uses every observation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..kernels.cross import mirror_lower
+from ..observations import Observations, Sites
+from ..tensors import permutation, plain_tensors, take_rows
+from .linalg import relative_cholesky, unwhiten, whiten
+from .normal_equations import NormalEquations, add_observations
+from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
+
+# Well above the round-off of the sums, so that the order of summing does not show.
+_JITTER = 1e-12
+_MOST_HELD_OUT = 2000
+
+
+def inducing_elements(trials: int, count: int) -> int:
+    """The peak size of a fit with `count` inducing points, whatever the number of runs."""
+    return trials * count * (10 * count + 8 * 1024)
+
+
+def weighted_sums(
+    observations: Observations, inducing: Tensor, process: Process
+) -> NormalEquations:
+    """The sums with each row weighted by the inverse of its noise."""
+    sums = NormalEquations.zeros(inducing, process)
+    weights = observations.sites.mask() / process.diagonal(
+        observations, torch.full_like(process.variance, BASE_NUGGET)
+    )
+    add_observations(sums, sums, observations, weights, inducing, process)
+    return sums
+
+
+class InducingSolver:
+    """`observations` are those at hand, for validation; `sums` may cover many more."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        process: Process,
+        inducing: Tensor,
+        sums: NormalEquations,
+        prior: Tensor | None = None,
+    ) -> None:
+        self.observations, self.process, self.sums = observations, process, sums
+        self.sites, M = Sites.of_values(inducing), inducing.shape[1]
+        self.nugget = torch.full_like(process.variance, BASE_NUGGET)
+        self.prior = process.correlation(self.sites, self.sites) if prior is None else prior
+        system = sums.gram.clone()
+        system[:, :M, :M] += self.prior
+        self._factor = relative_cholesky(mirror_lower(system), _JITTER)
+        solution = unwhiten(self._factor, whiten(self._factor, sums.moments[..., None]))[..., 0]
+        self.mean = PosteriorMean.of(
+            process, self.sites, solution[:, :M].contiguous(), solution[:, M:]
+        )
+
+    @cached_property
+    @plain_tensors()
+    def _prior_factor(self) -> Tensor:
+        return relative_cholesky(self.prior, BASE_NUGGET)
+
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Roots of the prior variance that the inducing points span, and of what the data
+        leaves of it.
+        """
+        cross = self.process.correlation(self.sites, Sites.of_values(x))
+        return whiten(self._prior_factor, cross), whiten(
+            self._factor, torch.cat([cross, self.process.trend.values(x).mT], 1)
+        )
+
+    def variance(self, x: Tensor) -> Tensor:
+        return feature_variance(self._features, x, self._factor.shape[-1])
+
+    def covariance(self, x: Tensor) -> Tensor:
+        return feature_covariance(self._features, self.process, x, self._factor.shape[-1])
+
+    def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
+        """One fold, of a tenth of the runs up to 2,000, taken out of the sums."""
+        values = self.observations.targets[:, 0]
+        B, n = values.shape
+        rows = permutation(n, seed, values.device)[: held_out_count(n)].expand(B, -1)
+        held = self.observations.take(rows[:, None])
+        sums = self.sums.plus(weighted_sums(held, self.sites.points, self.process), -1.0)
+        rest = InducingSolver(self.observations, self.process, self.sites.points, sums, self.prior)
+        x, blank = held.sites.points, torch.full_like(values, torch.nan)
+        errors = (take_rows(values, rows) - rest.mean.values(x)).masked_fill(
+            ~held.sites.mask()[:, 0], torch.nan
+        )
+        return blank.scatter(1, rows, errors), blank.scatter(1, rows, rest.variance(x))
+
+
+def held_out_count(n: int) -> int:
+    return max(1, min(n // 10, _MOST_HELD_OUT))

@@ -1,0 +1,134 @@
+"""The sums over observations that an inducing-point model needs. They add over chunks of runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..kernels.cross import CrossKernel, add_lower_product
+from ..observations import Observations, Sites
+from ..reporting import advance
+from ..trends import LINEAR, SQUARES, TrendRows, term_count
+from .process import Process
+
+_CHUNK_RUNS = 1024
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """`Φᵀ W Φ` (lower triangle) and `Φᵀ W y`; Φ has M kernel functions, then the trend's terms."""
+
+    gram: Tensor  # (B, M + p, M + p)
+    moments: Tensor  # (B, M + p)
+
+    @staticmethod
+    def zeros(inducing: Tensor, process: Process) -> NormalEquations:
+        B, M, d = inducing.shape
+        size = M + term_count(process.trend.top, d)
+        return NormalEquations(inducing.new_zeros(B, size, size), inducing.new_zeros(B, size))
+
+    def plus(self, other: NormalEquations, factor: Tensor | float = 1.0) -> NormalEquations:
+        factor = torch.as_tensor(factor, dtype=self.gram.dtype, device=self.gram.device).view(-1, 1)
+        return NormalEquations(
+            self.gram.addcmul(other.gram, factor[..., None]),
+            self.moments.addcmul(other.moments, factor),
+        )
+
+
+def add_observations(
+    on_values: NormalEquations,
+    on_slopes: NormalEquations,
+    observations: Observations,
+    weights: Tensor,
+    inducing: Tensor,
+    process: Process,
+) -> None:
+    """Add the value rows to one sum and the derivative rows to the other, in place.
+
+    `weights` (B, 1 + d, n) are zero where not seen. The cost is O(M² + Md) a run.
+    """
+    B, n, _ = observations.sites.points.shape
+    for rows in torch.arange(n, device=inducing.device).split(_CHUNK_RUNS):
+        advance("summing")
+        _add_chunk(
+            on_values,
+            on_slopes,
+            observations.take(rows.expand(B, 1, -1)),
+            weights[..., rows],
+            inducing,
+            process,
+        )
+
+
+def _add_chunk(
+    on_values: NormalEquations,
+    on_slopes: NormalEquations,
+    chunk: Observations,
+    weights: Tensor,
+    inducing: Tensor,
+    process: Process,
+) -> None:
+    points, M = chunk.sites.points, inducing.shape[1]
+    cross = CrossKernel(points, inducing, process.precision, process.profile)
+    _add_rows(
+        on_values,
+        torch.cat([cross.k0, process.trend.values(points)], -1),
+        weights[:, 0],
+        chunk.targets[:, 0],
+    )
+    if chunk.sites.slots == 1:
+        return
+    # The sum over a run's derivatives collapses only if all runs weigh the inputs alike.
+    by_input = weights[:, 1:].amax(-1)
+    regular = (weights[:, 1:] == by_input[..., None]).all(1)
+    _add_irregular(on_slopes, chunk, weights[:, 1:] * ~regular[:, None], inducing, process)
+    by_point = regular.to(points.dtype)
+    separable = torch.nn.functional.pad(by_input[..., None] * by_point[:, None], (0, 0, 1, 0))[
+        :, None
+    ]
+    trend, weighted = TrendRows(process.trend, chunk.sites), separable * chunk.targets[:, None]
+    cross.add_slope_gram(on_slopes.gram[:, :M, :M], by_point, by_input)
+    on_slopes.moments.add_(torch.cat([cross.adjoint(weighted), trend.adjoint(weighted)], -1)[:, 0])
+    on_slopes.gram[:, M:, M:] += trend.gram(lambda columns: columns * separable)
+    d, k1 = points.shape[-1], cross.k1 * by_point[..., None]
+    # The slope of a linear term is 1, and of a square 2x; a kernel function's is k1 λ (w - x).
+    for level, slope in ((LINEAR, torch.ones_like(points)), (SQUARES, 2 * points)):
+        if process.trend.top >= level:
+            block = (slope.mT @ k1) * inducing.mT - (slope * points).mT @ k1
+            scale = by_input * process.precision * (process.trend.levels >= level)[:, None]
+            start = M + term_count(level - 1, d)
+            on_slopes.gram[:, start : start + d, :M].addcmul_(block, scale[..., None])
+
+
+def _add_irregular(
+    sums: NormalEquations, chunk: Observations, weights: Tensor, inducing: Tensor, process: Process
+) -> None:
+    """Runs with some derivatives unknown, row by row, at O(M²d) a run."""
+    wanted = (weights > 0).any(1)
+    count = int(wanted.sum(-1).max())
+    if not count:
+        return
+    order = wanted.to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, :count]
+    for rows in order.split(max(1, _CHUNK_RUNS // weights.shape[1]), 1):
+        part, size = chunk.take(rows[:, None]), rows.shape[1]
+        features = torch.cat(
+            [
+                process.correlation(part.sites, Sites.of_values(inducing)),
+                process.trend.basis(part.sites),
+            ],
+            -1,
+        )
+        _add_rows(
+            sums,
+            features[:, size:],
+            weights.take_along_dim(rows[:, None], 2).flatten(1),
+            part.targets[:, 1:].flatten(1),
+        )
+
+
+def _add_rows(sums: NormalEquations, features: Tensor, weights: Tensor, targets: Tensor) -> None:
+    weighted = features * weights[..., None]
+    add_lower_product(sums.gram, weighted, features)
+    sums.moments.add_((targets[:, None] @ weighted)[:, 0])

@@ -1,0 +1,1 @@
+"""Chooses a process from the training data alone, for `gk.fit`."""
