@@ -1,7 +1,9 @@
 """Gradient-enhanced kriging in PyTorch and GPyTorch."""
 
 from .kernels import KPLSGradKernel, KPLSKernel
+from .models.entry import fit
 from .models.named import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging
+from .storage import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -13,4 +15,6 @@ __all__ = [
     "KPLSGradKernel",
     "KPLSKernel",
     "Kriging",
+    "fit",
+    "load",
 ]
