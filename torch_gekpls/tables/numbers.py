@@ -1,0 +1,110 @@
+"""Numbers as locales, spreadsheets and Fortran spell them."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+_MISSING = {
+    "",
+    "nan",
+    "-nan",
+    "+nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+}
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?")
+_SPELLING = str.maketrans({"−": "-", "–": "-", "d": "e", "q": "e"})
+_SPACE_GROUPED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
+_FORTRAN_SHORT_EXPONENT = re.compile(r"(\d*\.\d+)([+-]\d{3})$")
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.strip().removeprefix("'").lower().translate(_SPELLING)
+    if _SPACE_GROUPED.fullmatch(cell):
+        return re.sub(r"[^\d.,+-]", "", cell)
+    return _FORTRAN_SHORT_EXPONENT.sub(r"\1e\2", cell)
+
+
+def is_number(cell: str) -> bool:
+    tidy = _tidy(cell)
+    return bool(_NUMBER.fullmatch(tidy)) and any(
+        _read(tidy, mark, True) is not None for mark in ".,"
+    )
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+def _read(tidy: str, decimal: str, grouping: bool) -> float | None:
+    group = "," if decimal == "." else "."
+    if group in tidy:
+        pattern = rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{decimal}\d*)?"
+        if not (grouping and re.fullmatch(pattern, tidy)):
+            return None
+    try:
+        return float(tidy.replace(group, "").replace(decimal, "."))
+    except ValueError:
+        return None
+
+
+class AmbiguousNumber(ValueError):
+    """A cell that two conventions would read differently."""
+
+    def __init__(self, cell: str) -> None:
+        super().__init__(cell)
+        self.cell = cell
+
+
+def to_numbers(cells: pd.DataFrame, decimal: str | None, context: pd.DataFrame) -> np.ndarray:
+    """The cells as floats, with NaN for any that is no number.
+
+    The decimal mark, unless given, is whichever the whole table `context` proves.
+    """
+    text = cells.fillna("").to_numpy()
+    if decimal != "," and not any("_" in cell for cell in text.flat):
+        try:
+            plain = np.where(text == "", "nan", text).astype(np.float64)
+        except ValueError:
+            pass
+        else:
+            if decimal or not any("," in cell for cell in context.fillna("").to_numpy().flat):
+                return plain
+    grouping = decimal is not None
+    if decimal is None:
+        decimal, grouping = _proven_mark(context)
+
+    def read(cell: str) -> float:
+        if cell.strip().lower().lstrip("+-") in ("inf", "infinity"):
+            return float(cell)
+        if not _NUMBER.fullmatch(tidy := _tidy(cell)):
+            return np.nan
+        value = _read(tidy, decimal, grouping)
+        if value is None and is_number(cell):
+            raise AmbiguousNumber(cell)
+        return np.nan if value is None else value
+
+    return np.array([read(cell) for cell in text.flat], dtype=np.float64).reshape(text.shape)
+
+
+def _proven_mark(cells: pd.DataFrame) -> tuple[str, bool]:
+    """The mark that most cells prove, and whether one shows grouped thousands beside it."""
+    votes, grouping = {".": 0, ",": 0}, False
+    for tidy in map(_tidy, cells.fillna("").to_numpy().flat):
+        if _NUMBER.fullmatch(tidy):
+            readable = [mark for mark in votes if _read(tidy, mark, True) is not None]
+            if len(readable) == 1:
+                votes[readable[0]] += 1
+                grouping |= "." in tidy and "," in tidy
+    return max(votes, key=votes.__getitem__), grouping
