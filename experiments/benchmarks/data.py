@@ -1,0 +1,83 @@
+"""Real adjoint data, which is read where it lies and never copied into the project."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_gekpls.problems import get_problem
+
+_MOST_TEST_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Task:
+    """Training runs, and test points with their values."""
+
+    X: np.ndarray
+    y: np.ndarray
+    dy: np.ndarray
+    X_test: np.ndarray
+    y_test: np.ndarray
+    bounds: np.ndarray
+
+    def nrmse(self, predicted: Any) -> float:
+        return float(np.sqrt(np.mean((np.ravel(predicted) - self.y_test) ** 2)) / self.y_test.std())
+
+    def relative_error(self, predicted: Any) -> float:
+        return float(
+            np.linalg.norm(np.ravel(predicted) - self.y_test) / np.linalg.norm(self.y_test)
+        )
+
+    def coverage(self, predicted: Any, variance: Any) -> float:
+        """The share of test values inside their 95% intervals."""
+        return float(
+            np.mean(np.abs(np.ravel(predicted) - self.y_test) <= 1.96 * np.sqrt(np.ravel(variance)))
+        )
+
+
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def wing(path: Path, output: str) -> Arrays:
+    """ONERA M6 "Lift" or "Drag" (Lukaczyk, Palacios, Alonso and Constantine, AIAA 2014-1171)."""
+    table = pd.read_csv(path)
+    X, dy = (
+        table.filter(regex=f"^{prefix}\\d").to_numpy() for prefix in ("x", f"d{output.lower()}")
+    )
+    return X, table[output].to_numpy(), dy
+
+
+def airfoil() -> Arrays:
+    """The airfoil drag database that ships inside SMT."""
+    spec = find_spec("smt")
+    if spec is None or spec.origin is None:
+        raise ImportError("the airfoil data comes with SMT: pip install 'torch-gekpls[bench]'")
+    folder = Path(spec.origin).parent / "examples" / "airfoil_parameters"
+    runs, dy = (
+        pd.read_csv(folder / name, sep=";", header=None).to_numpy()
+        for name in ("cd_x_y.csv", "cd_dy.csv")
+    )
+    return runs[:, :-1], runs[:, -1], dy
+
+
+def split(arrays: Arrays, n: int, seed: int, test_rows: int = _MOST_TEST_ROWS) -> Task:
+    """The first n rows of a seeded permutation train, and the next ones test."""
+    X, y, dy = arrays
+    order = np.random.default_rng(seed).permutation(len(X))
+    train, test = order[:n], order[n : n + test_rows]
+    return Task(X[train], y[train], dy[train], X[test], y[test], np.stack([X.min(0), X.max(0)]))
+
+
+def synthetic(name: str, d: int | None, n: int, seed: int = 0, test_rows: int = 5000) -> Task:
+    """The paper's protocol for one trial; maximin costs O(n²), so large designs are random."""
+    problem = get_problem(name, d)
+    X = problem.sample(n, seed, "maximin" if n <= 2000 else "random")
+    X_test = problem.sample(test_rows, 1_000_000 + seed, "random")
+    tensors = (X, *problem.value_and_gradient(X), X_test, problem(X_test), problem.bounds)
+    return Task(*(tensor.numpy() for tensor in tensors))

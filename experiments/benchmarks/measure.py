@@ -1,0 +1,58 @@
+"""Interleaved timings, and peak memory."""
+
+from __future__ import annotations
+
+import multiprocessing
+import statistics
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+import psutil
+
+from ..machine import timed
+
+Result = TypeVar("Result")
+_SAMPLING_SECONDS = 0.002
+_QUICK_SECONDS, _QUICK_REPEATS = 0.3, 5
+
+
+def interleaved(
+    jobs: dict[str, Callable[[], Any]], rounds: int, device: str = "cpu"
+) -> dict[str, tuple[Any, float]]:
+    """Each job's result and median seconds. A quick job is warmed up and repeated in each round."""
+    results, times = {}, {name: [] for name in jobs}  # type: ignore[var-annotated]
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            results[name], seconds = timed(job, device)
+            quick = seconds < _QUICK_SECONDS or device != "cpu"
+            times[name] += (
+                [timed(job, device)[1] for _ in range(_QUICK_REPEATS)] if quick else [seconds]
+            )
+    return {name: (results[name], statistics.median(times[name])) for name in jobs}
+
+
+def with_peak_memory(job: Callable[[], Result]) -> tuple[Result, float, float]:
+    """The result, and the process's resident GB before the job and at its peak."""
+    process, done = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(_SAMPLING_SECONDS):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        result = job()
+    finally:
+        done.set()
+        watcher.join()
+    return result, samples[0] / 1e9, max(*samples, process.memory_info().rss) / 1e9
+
+
+def in_new_process(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Memory that an earlier job freed would hide this one's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
