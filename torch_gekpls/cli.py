@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import sys
 import time
 import warnings
@@ -62,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--model",
         default="auto",
-        type=str.lower,
+        type=_model_name,
         choices=["auto", *_GRADIENT_MODELS, *_VALUE_MODELS],
     )
     train.add_argument("--kernel", choices=KERNELS, help="for a named model")
@@ -87,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--inputs", **columns, help="by default, those that the model remembers")
     predict.add_argument("--gradients", action="store_true", help="write the gradients too")
     predict.add_argument(
-        "-o", "--out", type=Path, metavar="FILE", help="by default, standard output"
+        "-o", "--out", "--output", type=Path, metavar="FILE", help="by default, standard output"
     )
 
     for command in (train, predict):
@@ -96,6 +97,11 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--delimiter", type=_delimiter, help="one character, tab or space")
         command.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     return parser
+
+
+def _model_name(text: str) -> str:
+    """Accept a model's class name too, such as DirectGEK."""
+    return re.sub(r"direct[-_]?gek", "direct-gek", text.lower())
 
 
 def _delimiter(text: str) -> str:

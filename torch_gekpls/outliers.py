@@ -1,4 +1,4 @@
-"""Finds wild gradients: far steeper than is usual, and than the nearest values bear out."""
+"""Finds the few wild gradients and values that would spoil a fit."""
 
 from __future__ import annotations
 
@@ -13,12 +13,16 @@ from .tensors import take_rows
 _STEEP = 4.0
 _NEIGHBOURS = 6
 _LEAST_RUNS = 12
+_WILD_MEDIANS, _WILD_TAILS, _LEAST_WILD_RESIDUAL = 40.0, 2.5, 0.25
 # Between sparse runs a true gradient may well overshoot the values, so more is tolerated there.
 _DENSE_RUNS, _OVERSHOOT_IF_DENSE, _OVERSHOOT_IF_SPARSE = 500, 4.0, 10.0
 
 
-def wild_gradients(runs: Runs, reference: Runs) -> Tensor:
-    """(B, n), judged against `reference`: the runs themselves, or a sample of them."""
+def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
+    """(B, n): far steeper than is usual, and than the nearest values bear out.
+
+    They are judged against `reference`: the runs themselves, or a sample of them.
+    """
     wild = torch.zeros_like(runs.y, dtype=torch.bool)
     if runs.dy is None or reference.dy is None or reference.y.shape[1] < _LEAST_RUNS:
         return wild
@@ -51,7 +55,16 @@ def wild_gradients(runs: Runs, reference: Runs) -> Tensor:
 
 def without_wild_gradients(runs: Runs, reference: Runs) -> tuple[Runs, Tensor]:
     """The runs with those gradients unknown, and how many there were, (B,)."""
-    wild = wild_gradients(runs, reference)
+    wild = _wild_gradients(runs, reference)
     return runs if runs.dy is None else replace(
         runs, dy=runs.dy.masked_fill(wild[..., None], torch.nan)
     ), wild.sum(1)
+
+
+def residual_limit(residuals: Tensor) -> Tensor:
+    """The size (B, 1) beyond which a smooth fit's standardised residual marks a wild run.
+
+    A real feature that the fit misses gives a tail of residuals without a gap, and so stays.
+    """
+    median, tail = residuals.abs().nanquantile(residuals.new_tensor([0.5, 0.99]), 1, keepdim=True)
+    return (_WILD_MEDIANS * median).maximum(_WILD_TAILS * tail).clamp_min(_LEAST_WILD_RESIDUAL)

@@ -64,6 +64,14 @@ def test_accuracy_and_coverage_survive_wild_gradients():
     assert model.leave_one_out().error.isfinite().sum() == 150
 
 
+def test_a_few_wild_values_are_set_aside():
+    (X, y, dy), Xq = data(1500), uniform(500, 3, seed=1)
+    y[::300] += 3
+    model = gk.fit(X, y, dy, inducing_points=120)
+    assert model.wild_gradients == 5
+    assert nrmse(model.predict(Xq), wavy(Xq)) < 2e-3
+
+
 def test_size_picks_the_solver_and_the_repr_says_so(monkeypatch):
     monkeypatch.setattr(many_points, "_INDUCING_POINTS", 50)
     assert "solver=inducing, " in repr(gk.fit(*data(3100, 2)))

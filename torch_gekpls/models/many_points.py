@@ -11,18 +11,19 @@ from torch import Tensor
 
 from ..memory import require_memory
 from ..observations import Observations, observe
-from ..outliers import wild_gradients, without_wild_gradients
+from ..outliers import residual_limit, without_wild_gradients
 from ..runs import Runs
 from ..scaling import Scaling
 from ..solvers.inducing import InducingSolver, held_out_count, inducing_elements, weighted_sums
 from ..solvers.normal_equations import NormalEquations
-from ..solvers.process import Process, Solver
+from ..solvers.process import PosteriorMean, Process, Solver
 from ..sources import RunsInDask, RunsInMemory, total_over
 from ..tensors import TINY, map_tensors, permutation
 from ..training.objective import LEAST_VARIANCE, MOST_VARIANCE, NOISE, THETA, VARIANCE
 from ..trends import SQUARES
 from ..tuning.design import Design
-from ..tuning.inducing_search import Sums, best_noise, best_process, choose_inducing
+from ..tuning.inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean
+from ..warping import Warp
 from .automatic import AutoGEK
 
 # All choices are made on a sample of this many runs, so their cost does not grow with n.
@@ -32,20 +33,43 @@ _INDUCING_POINTS = 4000
 
 
 @dataclass(frozen=True)
-class _ChunkAdder:
-    """Adds a chunk of runs to the sums and to the count of wild gradients; it travels to the
-    workers.
+class _Screen:
+    """Sets aside wild gradients, and whole runs whose value a smooth pilot model finds wild.
+
+    Least squares would spread such a run's error over the whole surrogate.
     """
 
     scaling: Scaling
     reference: Runs
+    pilot: PosteriorMean
+    limit: Tensor
+
+    def __call__(self, runs: Runs) -> tuple[Runs, Tensor]:
+        """The runs with NaN for what is set aside, and how many that concerns, (B,)."""
+        wild = _residuals(runs, self.scaling, self.pilot).abs() > self.limit
+        dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
+        kept = replace(runs, y=runs.y.masked_fill(wild, torch.nan), dy=dy)
+        kept, steep = without_wild_gradients(kept, self.reference)
+        return kept, steep + wild.sum(1)
+
+
+def _residuals(runs: Runs, scaling: Scaling, mean: PosteriorMean) -> Tensor:
+    return (runs.y - scaling.user_values(mean.values(scaling.inputs(runs.X)))) / scaling.spread
+
+
+@dataclass(frozen=True)
+class _ChunkAdder:
+    """Adds a chunk of runs to the sums and to the count of wild ones; it travels to the workers."""
+
+    screen: _Screen
     inducing: Tensor
     process: Process
 
     def __call__(self, total: tuple[Sums, Tensor] | None, runs: Runs) -> tuple[Sums, Tensor]:
-        runs, wild = without_wild_gradients(runs, self.reference)
+        runs, wild = self.screen(runs)
         sums, before = total or (Sums.zeros(self.inducing, self.process), 0)
-        return sums.add(observe(runs, self.scaling), self.inducing, self.process), before + wild
+        observations = observe(runs, self.screen.scaling)
+        return sums.add(observations, self.inducing, self.process), before + wild
 
 
 def _merge(first: tuple[Sums, Tensor], second: tuple[Sums, Tensor]) -> tuple[Sums, Tensor]:
@@ -124,14 +148,21 @@ class InducingGEK(AutoGEK):
     def _fit(self, seed: int, restarts: int, steps: int) -> None:
         source = self._all_runs()
         reference = self._sample(seed)
-        design, train, held = self._design_on(without_wild_gradients(reference, reference)[0], seed)
-        process = best_process(train, held, design.process(), self._inducing_count)
-        inducing = choose_inducing(train, held, process, self._inducing_count).contiguous()
-        adder = _ChunkAdder(self.scaling, reference, inducing, process)
-        sums, wild = total_over(source, adder, _merge, self._client)
+        sample, count = without_wild_gradients(reference, reference)[0], self._inducing_count
+        process = self._design_on(sample, seed).process()
+        process = best_process(*self._split(sample), process, count)
+        pilot = pilot_mean(*self._split(sample), process, count)
+        screen = _Screen(
+            self.scaling, reference, pilot, residual_limit(_residuals(sample, self.scaling, pilot))
+        )
+        train, held = self._split(screen(reference)[0])
+        inducing = choose_inducing(train, held, process, count).contiguous()
+        sums, wild = total_over(
+            source, _ChunkAdder(screen, inducing, process), _merge, self._client
+        )
         self.inducing_points = inducing
         self.wild_gradients.copy_(wild.view_as(self.wild_gradients))
-        self._forget_wild_gradients(reference)
+        self._screen_own_runs(screen)
 
         # The noises and the calibration are judged on runs that are taken out of the sums.
         sums.add(held, inducing, process, -1.0)
@@ -155,18 +186,35 @@ class InducingGEK(AutoGEK):
         X = self._runs.X
         return self._runs.take(permutation(X.shape[1], seed, X.device)[:SAMPLE_RUNS])
 
-    def _design_on(self, sample: Runs, seed: int) -> tuple[Design, Observations, Observations]:
-        """Choose the trend, axes and warp; return them, and the sample split to train and test."""
+    def _split(self, sample: Runs) -> tuple[Observations, Observations]:
+        """The sample's observations to train on, and those to test on."""
+        observations, (B, n, _) = observe(sample, self.scaling), sample.X.shape
+        rows, split = (
+            torch.arange(n, device=sample.X.device).expand(B, 1, -1),
+            n - held_out_count(n),
+        )
+        return observations.take(rows[..., : max(split, 1)]), observations.take(rows[..., split:])
+
+    def _design_on(self, sample: Runs, seed: int) -> Design:
+        """Choose the trend, the axes and the warp, and adopt them."""
         plain, (B, n, _) = self._plain(sample), sample.X.shape
-        rows = torch.arange(n, device=sample.X.device).expand(B, 1, -1)
-        design, _ = self._tuner(plain.take(rows[..., :_TUNER_RUNS]), seed).choose()
+        rows = torch.arange(min(n, _TUNER_RUNS), device=sample.X.device).expand(B, 1, -1)
+        design, _ = self._tuner(plain.take(rows), seed).choose()
         learned = torch.ones_like(design.learned)
         learned[:, 2] = False
         design = replace(design, levels=design.levels.clamp_max(SQUARES), learned=learned)
+
+        def error(candidate: Design) -> Tensor:
+            self._apply_design(candidate, plain, sample)
+            pilot = pilot_mean(*self._split(sample), candidate.process(), self._inducing_count)
+            return _residuals(sample, self.scaling, pilot).square().nanmean(1)
+
+        # The tuner judged the warp on a few runs, where it helps more than on many.
+        if Warp(design.warp).bends.any():
+            straight = replace(design, warp=Warp.identity(sample.y).parameters)
+            design = design.where(error(straight) < error(design), straight)
         self._apply_design(design, plain, sample)
-        observations, split = observe(sample, self.scaling), n - held_out_count(n)
-        train = observations.take(rows[..., : max(split, 1)])
-        return design, train, observations.take(rows[..., split:])
+        return design
 
     def _adopt_process(self, solver: InducingSolver, noise: Tensor) -> None:
         """The process variance is the one that the inducing weights themselves suggest."""
@@ -180,13 +228,14 @@ class InducingGEK(AutoGEK):
         matern = self.covar_module.base_kernel.matern.view(-1)
         matern[:] = process.profile.matern
 
-    def _forget_wild_gradients(self, reference: Runs) -> None:
-        """A chunk at a time, so that no second copy of the gradients is made."""
-        if (dy := self._runs.dy) is None:
-            return
-        for rows in torch.arange(dy.shape[1], device=dy.device).split(_TUNER_RUNS):
-            wild = wild_gradients(self._runs.take(rows), reference)
-            dy[:, rows] = dy[:, rows].masked_fill(wild[..., None], torch.nan)
+    def _screen_own_runs(self, screen: _Screen) -> None:
+        """In place and a chunk at a time, so that no second copy of the gradients is made."""
+        runs = self._runs
+        for rows in torch.arange(runs.X.shape[1], device=runs.X.device).split(_TUNER_RUNS):
+            kept, _ = screen(runs.take(rows))
+            runs.y[:, rows] = kept.y
+            if runs.dy is not None and kept.dy is not None:
+                runs.dy[:, rows] = kept.dy
 
     def _fingerprint(self) -> Tensor:
         """All that the sums depend on, besides the runs."""

@@ -62,4 +62,9 @@ def _latin_hypercube(d: int, n: int, maximin: bool, seed: int) -> np.ndarray:
             from pyDOE3 import lhs
         else:
             from pyDOE2 import lhs
-        return lhs(d, samples=n, criterion="maximin" if maximin else None, random_state=seed)
+        return lhs(
+            d,
+            samples=n,
+            criterion="maximin" if maximin else None,
+            random_state=np.random.RandomState(seed),
+        )

@@ -17,13 +17,15 @@ from ..observations import Observations, Sites
 from ..solvers.inducing import InducingSolver
 from ..solvers.normal_equations import NormalEquations, add_observations
 from ..solvers.preconditioner import scattered_points
-from ..solvers.process import Process
+from ..solvers.process import PosteriorMean, Process
 from ..tensors import TINY, known_mean, take_rows
 
 _PILOT_POINTS, _PILOT_RUNS = 500, 4000
+_SCREENING_POINTS = 800
 _SCALE_STEPS = (-3.0, -1.5, 1.5, 3.0)
 _FINE_STEPS = (-0.7, 0.7)
-_CONTRASTS = (0.6, 1.5)
+# A small model favours a strong contrast and the Gaussian kernel more than the full one does.
+_CONTRASTS, _GAUSSIAN_HANDICAP = (0.6, 1.25), 1.5
 # Noise on values over the process variance, and the derivatives' weight beside the values'.
 _RIDGES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 _SLOPE_WEIGHTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
@@ -144,7 +146,8 @@ def best_process(train: Observations, held: Observations, process: Process, coun
         )
 
     def score(choice: Tensor) -> Tensor:
-        return _small_fit(train, held, inducing, with_choice(choice))[1]
+        error = _small_fit(train, held, inducing, with_choice(choice))[1]
+        return torch.where(choice[:, -1] > 0, error, _GAUSSIAN_HANDICAP * error)
 
     def changed(choice: Tensor, scale: float, contrast: float = 1.0, swap: bool = False) -> Tensor:
         logs = choice[:, :-1]
@@ -197,3 +200,11 @@ def choose_inducing(
     arrival = -draws.log() / weight
     arrival[:, :first] = 0
     return take_rows(points, arrival.topk(count, largest=False).indices)
+
+
+def pilot_mean(
+    train: Observations, held: Observations, process: Process, count: int
+) -> PosteriorMean:
+    """A small model with well-placed inducing points."""
+    inducing = choose_inducing(train, held, process, min(count, _SCREENING_POINTS))
+    return _small_fit(train, held, inducing, process)[0].mean

@@ -38,7 +38,7 @@ _STEPS, _REFINING_STEPS, _RESUMED_STEPS = 14, 25, 8
 # Gains in log-likelihood for one observation.
 _WORTH_A_TRY, _GAUSSIAN_MARGIN, _ROTATION_MARGIN, _WARP_MARGIN = 0.03, 0.002, 0.01, 0.02
 # Gains in the log of the cross-validated mean squared error.
-_TREND_GAIN, _WARP_GAIN = 0.1, 0.3
+_TREND_GAIN, _AXES_GAIN, _WARP_GAIN = 0.1, 0.2, 0.3
 # How far beyond the data the warp's pole lies, in standard deviations; negative is above it.
 _POLE_GAPS = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, -3.0, -1.0, -0.3, -0.1)
 _MILD_SHAPES = 2
@@ -73,26 +73,37 @@ class Tuner:
             start_vector(plain.targets.new_ones(B, d)),
             plain.targets.new_zeros(B),
         )
-        design = self._with_best_axes(self._fit(blank))
+        design, other_axes = self._with_best_axes(self._fit(blank))
         if n < _LEAST_RUNS:
             return design, None
         sample = validation_sample(plain, self._seed)
-        rivals = []
-        if (rich > simple).any():
-            rivals.append(
-                (rich > simple, self._fit(replace(design, levels=rich, rotates=no)), _TREND_GAIN)
-            )
-        warp, promising = self._best_warp(design)
-        if promising.any():
-            rivals.append((promising, self._fit(replace(design, warp=warp)), _WARP_GAIN))
-        if not rivals and sample is not plain:
-            return design, None
-        best = cross_validate(sample, design, self._seed)
-        for eligible, rival, margin in rivals:
+        best: Validation | None = None
+
+        def challenge(eligible: Tensor, rival: Design, margin: float) -> None:
+            nonlocal design, best
+            best = best or cross_validate(sample, design, self._seed)
             validation = cross_validate(sample, rival, self._seed)
             better = eligible & (validation.score < best.score - margin)
             design, best = design.where(better, rival), best.where(better, validation)
-        return design, best if sample is plain else None
+
+        # One odd run can sway a block, so the axes get a second opinion where that is steady.
+        if (
+            other_axes is not None
+            and self._blocks.shape[1] > 1
+            and n >= _RUNS_PER_INPUT_TO_TRUST_AXES * d
+        ):
+            challenge(can_rotate(plain), other_axes, _AXES_GAIN)
+        unwarped = design
+        if (rich > simple).any():
+            challenge(
+                rich > simple, self._fit(replace(design, levels=rich, rotates=no)), _TREND_GAIN
+            )
+        warp, promising = self._best_warp(unwarped)
+        if promising.any():
+            challenge(promising, self._fit(replace(unwarped, warp=warp)), _WARP_GAIN)
+        if sample is not plain:
+            return design, None
+        return design, best or cross_validate(sample, design, self._seed)
 
     def resume(self, design: Design) -> Design:
         """The same choices, with the hyperparameters moved on from where they were."""
@@ -149,7 +160,8 @@ class Tuner:
             loss=estimate.loss,
         )
 
-    def _with_best_axes(self, design: Design) -> Design:
+    def _with_best_axes(self, design: Design) -> tuple[Design, Design | None]:
+        """The design with the likelier axes, and the one with the others."""
         _, n, d = self._plain.sites.points.shape
         cross_fitted = self._blocks.shape[1] > 1
         if (
@@ -157,14 +169,15 @@ class Tuner:
             or self._plain.sites.slots == 1
             or not (cross_fitted or n >= _RUNS_PER_INPUT_TO_TRUST_AXES * d)
         ):
-            return design
+            return design, None
         if not (rotates := can_rotate(self._plain)).any():
-            return design
+            return design, None
         rival = self._fit(replace(design, rotates=rotates))
         # In a single block the axes have seen the data, so their d (d - 1) / 2 angles are charged
         # for.
         charge = 0 if cross_fitted else d * (d - 1) / self._plain.sites.rows
-        return design.where(rotates & (rival.loss < design.loss - _ROTATION_MARGIN - charge), rival)
+        better = rotates & (rival.loss < design.loss - _ROTATION_MARGIN - charge)
+        return design.where(better, rival), rival.where(better, design)
 
     def _misfits(self, design: Design, rivals: list[Design]) -> Tensor:
         """How much each rival's targets lower the loss with the design's matrix, before their
