@@ -1,0 +1,38 @@
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import torch_gekpls
+
+PACKAGE = Path(torch_gekpls.__file__).parent
+LAYERS = ["kernels", "solvers", "training", "tuning", "models", "problems"]
+OUTER_RING = ["botorch", "storage", "tables", "plots", "cli", "__init__", "__main__"]
+
+
+def depth(name):
+    return len(LAYERS) if name in OUTER_RING else LAYERS.index(name) if name in LAYERS else -1
+
+
+def test_imports_point_up_the_layers():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                name = "." * node.level + (node.module or "")
+                target = importlib.util.resolve_name(name, ".".join(parts[:-1])) + ".__init__"
+                assert depth(target.split(".")[1]) <= depth(parts[1]), f"{path} imports {name}"
+
+
+def test_the_package_works_without_its_extras():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["botorch", "dask", "distributed", "matplotlib", "smt"]))
+import torch_gekpls as gk, torch_gekpls.cli
+print(round(gk.fit([0, 1, 2], [0, 1, 4], [0, 2, 4]).predict([1.5]).item(), 2))
+import torch_gekpls.botorch
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "2.25\n"
+    assert "torch-gekpls[botorch]" in result.stderr
