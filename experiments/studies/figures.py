@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_gekpls.reporting import import_extra
@@ -90,5 +91,7 @@ def trade_off(cells: pd.DataFrame, columns: int) -> Any:
             xlabel="seconds for a trial",
             ylabel="relative error",
         )
+        decades = np.log10(group.seconds.astype(float))
+        ax.set_xlim(10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05))
         ax.tick_params(axis="x", which="minor", labelbottom=False)
     return add_legend(figure)

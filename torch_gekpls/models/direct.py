@@ -12,7 +12,7 @@ from ..solvers.process import Process, Solver
 from ..training.blocks import block_objective, choose_blocks, without_trend
 from ..training.composite import best_of, metric_shapes, mixed_optimum, per_input, refined, shifted
 from ..training.objective import MOST_VARIANCE, Objective
-from ..trends import SQUARES, TRENDS, highest_level, term_count
+from ..trends import term_count
 from .weighting import PerInput
 
 # Beyond this many rows, a gradient of the exact likelihood takes about a second.
@@ -50,9 +50,7 @@ class FullGradient(PerInput):
         if self.solver == "dense":
             self._require_dense_memory(dense_elements(B, n, self._slots()))
             return
-        terms = term_count(
-            min(TRENDS[self._settings.trend], SQUARES if n > 2000 else highest_level(d)), d
-        )
+        terms = term_count(self._most_trend_level(), d)
         require_memory(
             matrix_free_elements(B, n, d, terms),
             self._memory_limit_gb,
