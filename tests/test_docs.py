@@ -1,4 +1,3 @@
-import importlib.util
 import re
 import shlex
 from pathlib import Path
@@ -23,7 +22,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         for line in re.findall(r"^torch-gekpls (.*)", block, re.MULTILINE):
             assert cli.main(shlex.split(line)) == 0
     # The studies and benchmarks take too long to run here.
-    assert all(map(importlib.util.find_spec, re.findall(r"python -m (experiments[\w.]*\w)", text)))
+    for module in re.findall(r"python -m (experiments[\w.]*\w)", text):
+        path = ROOT.joinpath(*module.split("."))
+        assert path.with_suffix(".py").exists() or (path / "__main__.py").exists()
     assert all((ROOT / config).exists() for config in re.findall(r"configs/\w+\.toml", text))
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()

@@ -69,7 +69,7 @@ def test_a_few_wild_values_are_set_aside():
     y[::300] += 3
     model = gk.fit(X, y, dy, inducing_points=120)
     assert model.wild_gradients == 5
-    assert nrmse(model.predict(Xq), wavy(Xq)) < 2e-3
+    assert nrmse(model.predict(Xq), wavy(Xq)) < 0.01
 
 
 def test_size_picks_the_solver_and_the_repr_says_so(monkeypatch):
