@@ -49,7 +49,7 @@ def main() -> None:
     options = parser.parse_args()
     print(describe("cpu"))
     rows, task = [in_new_process(_measure, n) for n in _SIZES], _task(_SIZES[-1])
-    predict, seconds = peers.smt_genn_within(task, rows[-1][4], 24)
+    predict, seconds = timed(lambda: peers.smt_genn_within(task, rows[-1][4], 24))
     genn = [_SIZES[-1], "SMT GENN, 2 × 24", task.nrmse(predict(task.X_test)), "", seconds, math.nan]
     print(
         table(["n", "Solver", "NRMSE", "95% intervals cover", "Seconds", "Peak GB"], [*rows, genn])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import torch
 
 from torch_gekpls.reporting import import_extra
 
-from ..machine import timed
 from .data import Task
 
 Predictor = Callable[[np.ndarray], Any]
@@ -49,11 +48,11 @@ def smt_genn(task: Task, iterations: int = 1000, width: int = 24, **options: Any
     return _smt("GENN", task, True, **settings | options).predict_values
 
 
-def smt_genn_within(task: Task, seconds: float, width: int) -> tuple[Predictor, float]:
-    """As many full-batch iterations as fit in the time, judged by two short trials."""
-    few, more = (timed(partial(smt_genn, task, count, width))[1] for count in (5, 55))
-    iterations = 5 + max(0, round(50 * (seconds - few) / (more - few)))
-    return timed(partial(smt_genn, task, iterations, width))
+def smt_genn_within(task: Task, seconds: float, width: int) -> Predictor:
+    """As many full-batch iterations as fit in the time, judged by a short trial."""
+    start = time.perf_counter()
+    smt_genn(task, 5, width)
+    return smt_genn(task, max(5, round(5 * seconds / (time.perf_counter() - start))), width)
 
 
 def egobox(task: Task, components: int | None = None) -> Predictor:
