@@ -104,3 +104,19 @@ def test_folds_of_one_run_are_the_closed_form():
     X = uniform(10, 2)
     dense, free = both(*with_gradient(wavy, X), trend="linear")
     close(free.leave_one_out().error, dense.leave_one_out().error, 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "d", "n"), [("P4", None, 60), ("P6", None, 40), ("ridge", 2, 25), ("chain", 5, 70)]
+)
+def test_round_off_chooses_neither_the_nugget_nor_the_mean(name, d, n):
+    problem = get_problem(name, d)
+    X, Xq = problem.sample(n), problem.sample(50, 1, "random")
+    arrays = X, *problem.value_and_gradient(X)
+    first = gk.DirectGEK(*arrays, solver="matrix-free").fit()
+    for seed in range(3):
+        rows = uniform(n, seed=seed).argsort()
+        other = gk.DirectGEK(*(array[rows] for array in arrays), solver="matrix-free")
+        other.load_state_dict(first.state_dict())
+        assert other.nugget == first.nugget < 1e-11
+        close(other.predict(Xq) - arrays[1].mean(), first.predict(Xq) - arrays[1].mean(), 1e-4)

@@ -16,10 +16,9 @@ Map = Callable[[Tensor], Tensor]
 # The host looks at the residuals only this often.
 _CHECK_EVERY = 10
 _MOST_STEPS = 1500
-# Progress is judged over this many steps, from twice as many on.
-_WINDOW = 50
-# Further steps, at the present rate, that a trial may take to a residual that is enough, or ideal.
-_STEPS_TO_ENOUGH, _STEPS_TO_AIM = 1200, 200
+# Once its residual is enough, a trial goes on only if, at the rate of the last `_WINDOW` steps,
+# it would reach the aim in `_STEPS_TO_AIM` more.
+_WINDOW, _STEPS_TO_AIM = 50, 200
 
 
 class TrendProjection:
@@ -49,8 +48,8 @@ def conjugate_gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Weights, coefficients (B, 1, p), and the true residual (B,) relative to the targets.
 
-    Vectors are (B, 1, 1 + d, n). A trial stops at the residual `aim`, or once its rate of progress
-    shows that it would not reach `enough`.
+    Vectors are (B, 1, 1 + d, n). A trial stops at the residual `aim`, or at `enough` if the rest
+    would be slow. None is given up early: round-off moves the rate of progress too much to decide.
     """
     size = _dot(targets, targets).sqrt().clamp_min(TINY)
     weights = start.clone()
@@ -67,14 +66,8 @@ def conjugate_gradients(
             least = least.minimum(relative)
             running &= relative > aim
             if step % _WINDOW == 0:
-                if step >= 2 * _WINDOW:
-                    rate = (least / earlier) ** (1 / _WINDOW)
-                    close = relative < enough / 2
-                    running &= torch.where(
-                        close,
-                        least * rate**_STEPS_TO_AIM < aim,
-                        least * rate**_STEPS_TO_ENOUGH < enough,
-                    )
+                hoped = least * (least / earlier) ** (_STEPS_TO_AIM / _WINDOW)
+                running &= (relative > enough / 2) | (hoped < aim)
                 earlier = least
             if not running.any():
                 break

@@ -14,20 +14,24 @@ from .conjugate_gradients import TrendProjection, conjugate_gradients
 from .folds import fold_indices
 from .local_variance import LocalVariance
 from .operator import GradientKernelOperator
-from .preconditioner import LEAST_DIAGONAL, NystromPreconditioner, preconditioner_rank
+from .preconditioner import NystromPreconditioner, preconditioner_elements
 from .process import BASE_NUGGET, PosteriorMean, Process
 
 # Residuals relative to the targets: where the iteration stops, and the most that is accepted.
 PRECISE = (1e-9, 1e-5)
 ROUGH = (1e-3, 1e-2)
 _FOLDS = 10
-_NUGGET_GROWTH = 20.0
+# The nugget follows from the size alone, so that round-off cannot choose it. It is the dense
+# solver's up to 100 rows, then grows with their square as the preconditioner covers ever less of
+# the spectrum, to where smooth functions of 2 to 30 inputs take a few hundred steps.
+_ROWS_AT_BASE_NUGGET, _MOST_FIRST_NUGGET = 100, 1e-9
+# A failed attempt has cost all its steps, so the next must be safe.
+_NUGGET_GROWTH = 1e3
 
 
 def matrix_free_elements(trials: int, n: int, d: int, terms: int) -> int:
     """The peak size of a solve and of its variances."""
-    rank = preconditioner_rank(n, d)
-    return trials * (8 * n * n + 6 * n * rank + 3 * rank * rank + (20 + 4 * terms) * n * (1 + d))
+    return trials * (8 * n * n + preconditioner_elements(n, d) + (20 + 4 * terms) * n * (1 + d))
 
 
 class MatrixFreeSolver:
@@ -43,7 +47,8 @@ class MatrixFreeSolver:
         self.observations, self.process = observations, process
         targets, rows = observations.targets[:, None], TrendRows(process.trend, observations.sites)
         weights = torch.zeros_like(targets) if start is None else start[:, None]
-        self.nugget = torch.full_like(process.variance, BASE_NUGGET)
+        size = observations.sites.mask().sum((1, 2)).double() / _ROWS_AT_BASE_NUGGET
+        self.nugget = (BASE_NUGGET * size.square()).clamp(BASE_NUGGET, _MOST_FIRST_NUGGET)
         aim, enough = tolerances
         done, coefficients = (
             torch.zeros_like(self.nugget, dtype=torch.bool),
@@ -72,10 +77,7 @@ class MatrixFreeSolver:
             done = done | converged
             if done.all():
                 break
-            first = (preconditioner.unexplained * 1e-4).clamp_min(LEAST_DIAGONAL / 10)
-            self.nugget = torch.where(
-                done, self.nugget, first.maximum(self.nugget * _NUGGET_GROWTH)
-            )
+            self.nugget = torch.where(done, self.nugget, self.nugget * _NUGGET_GROWTH)
             if self.nugget.max() > 1:
                 raise ValueError(
                     "the matrix-free solver did not converge with any nugget (relative "

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from ..kernels.cross import CrossKernel, add_lower_product, mirror_lower
 from ..observations import Observations, Sites
-from ..tensors import known_mean, permutation
-from .linalg import relative_cholesky, unwhiten, whiten
+from ..tensors import EPS, known_mean, permutation
+from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator
 from .process import Process
 
@@ -17,13 +19,19 @@ _SETUP_OPERATIONS = 6e10
 _PROBED_POINTS = 16
 _CHUNK_ROWS = 1000
 _JITTER = 1e-13
-# Woodbury's formula loses all its digits with a diagonal much below this share of the prior.
-LEAST_DIAGONAL = 1e-7
+# The most that a written-out low-rank part may hold, half a gigabyte.
+_MOST_BASIS_ELEMENTS = 1 << 26
 
 
-def preconditioner_rank(n: int, d: int) -> int:
-    affordable = int((_SETUP_OPERATIONS / (n * d)) ** 0.5)
-    return min(_MOST_RANK, affordable, n * (1 + min(d, 2)))
+def _ranks(n: int, d: int) -> tuple[int, int]:
+    """M through the kernel, and M written out, where the spectrum falls fast and rank pays."""
+    rows, most = n * (1 + d), min(_MOST_RANK, int((_SETUP_OPERATIONS / (n * d)) ** 0.5))
+    return min(most, n * (1 + min(d, 2))), min(most, rows, max(1, _MOST_BASIS_ELEMENTS // rows))
+
+
+def preconditioner_elements(n: int, d: int) -> int:
+    rank, written = max(_ranks(n, d)), _ranks(n, d)[1]
+    return 6 * n * rank + 3 * rank * rank + n * (1 + d) * written
 
 
 def scattered_points(points: Tensor, count: int) -> Tensor:
@@ -44,69 +52,105 @@ def scattered_points(points: Tensor, count: int) -> Tensor:
 class NystromPreconditioner:
     """What values at M points explain of the matrix, plus a block-diagonal D for the rest.
 
-    The rank-M part holds the smooth modes that couple the slots, and is never formed. The block
-    of D for an input is `λ K1`, as if that input's derivatives stood alone, with its largest
-    eigenvalues cut down until its trace is what the rank-M part left unexplained. So the whole is
-    good both for inputs that matter and for those that hardly do.
+    The rank-M part holds the smooth modes that couple the slots. The block of D for an input is
+    `λ K1`, as if that input's derivatives stood alone, with its largest eigenvalues cut down until
+    its trace is what the rank-M part left unexplained. So the whole is good both for inputs that
+    matter and for those that hardly do.
+
+    The rank-M part is applied through its kernel, unless D is so small that this would lose all
+    digits. Then it is written out in a whitened basis, which takes more memory and loses none.
     """
 
     def __init__(
         self, observations: Observations, process: Process, operator: GradientKernelOperator
     ) -> None:
-        points, seen = observations.sites.points, observations.sites.mask()
+        sites = observations.sites
+        points, seen = sites.points, sites.mask()
         _, n, d = points.shape
-        rank, device = preconditioner_rank(n, d), points.device
-        inducing = Sites.of_values(scattered_points(points, rank))
-        total = process.correlation(inducing, inducing)
-
-        probes = Sites(points[:, :_PROBED_POINTS], observations.sites.axes[..., :_PROBED_POINTS])
-        prior = process.nugget_pattern(probes)
-        explained = whiten(
-            relative_cholesky(total, _JITTER), process.correlation(probes, inducing).mT
-        )
-        share = (
-            (1 - explained.square().sum(1).view_as(prior) / prior)
-            .mean(-1)
-            .clamp_min(LEAST_DIAGONAL)
-        )
-        self.unexplained = share.amin(1)
+        rank, written_rank = _ranks(n, d)
+        inducing, root, share = _nystrom(sites, rank, process)
+        # Through the kernel, modes below `_JITTER N / D` are lost, which must stay below D.
+        written_out = bool(share.min() ** 2 < _JITTER * sites.rows)
+        if written_out and written_rank != rank:
+            inducing, root, share = _nystrom(sites, written_rank, process)
 
         sloped = seen[:, 1:].any(1, keepdim=True).to(points.dtype)
         spectrum, modes = torch.linalg.eigh(
             operator.terms[1] * sloped * sloped.mT / operator.terms[1][:, :1, :1]
         )
         self._modes, self._seen = modes * sloped.mT, operator.seen[:, None]
-        noise = known_mean(operator.added.masked_fill(~seen, torch.nan), -1)
-        cut = _cut_to_mean(spectrum.clamp_min(LEAST_DIAGONAL), share[:, 1:] * sloped.mean(-1))
-        self._slope_gains = seen[:, 1:].any(-1, keepdim=True) / (
-            cut * prior[:, 1:, :1] + noise[:, 1:, None]
-        )
-        self._value_gains = seen[:, 0] / (share[:, :1] + noise[:, :1])
-
-        self._cross = cross = CrossKernel(
-            points, inducing.points, process.precision, process.profile
-        )
-        add_lower_product(total, cross.k0 * self._value_gains[..., None], cross.k0)
-        for axes in torch.arange(d, device=device).split(max(1, _CHUNK_ROWS // n)):
-            rows = self._modes.mT[:, None] @ cross.slope_rows(axes)
-            rows = rows.mul_(self._slope_gains[:, axes, :, None].sqrt()).flatten(1, 2)
-            add_lower_product(total, rows, rows)
-        self._factor = relative_cholesky(mirror_lower(total), _JITTER)
+        noise = known_mean(operator.added.masked_fill(~seen, torch.nan), -1)[..., None]
+        cut = _cut_to_mean(spectrum.clamp_min(_JITTER), share[:, 1:] * sloped.mean(-1))
+        prior = process.profile.slope_variance(process.precision)[..., None]
+        gains = [
+            seen[:, :1] / (share[:, :1, None] + noise[:, :1]),
+            seen[:, 1:].any(-1, keepdim=True) / (cut * prior + noise[:, 1:]),
+        ]
+        self._roots = torch.cat(gains, 1).sqrt()[:, None]  # D^-½, in the modes
+        self._cross = CrossKernel(points, inducing.points, process.precision, process.profile)
+        self._basis = self._whitened_basis(root) if written_out else None
+        if not written_out:
+            total = process.correlation(inducing, inducing)
+            for rows in self._scaled_rows():
+                add_lower_product(total, rows, rows)
+            self._factor = relative_cholesky(mirror_lower(total), _JITTER)
 
     def __call__(self, rows: Tensor) -> Tensor:
         """By Woodbury's formula; (B, R, 1 + d, n) to the same shape."""
-        rows = rows * self._seen
-        moments = self._cross.adjoint(self._solve_blocks(rows))
-        coefficients = unwhiten(self._factor, whiten(self._factor, moments.mT)).mT
-        return self._solve_blocks(rows - self._cross.apply(coefficients)).mul_(self._seen)
+        scaled = self._scale(rows * self._seen)
+        if self._basis is not None:
+            explained = (scaled.flatten(2) @ self._basis @ self._basis.mT).view_as(scaled)
+        else:
+            moments = self._cross.adjoint(self._unscale(scaled))
+            coefficients = unwhiten(self._factor, whiten(self._factor, moments.mT)).mT
+            explained = self._scale(self._cross.apply(coefficients))
+        return self._unscale(scaled.sub_(explained)).mul_(self._seen)
 
-    def _solve_blocks(self, rows: Tensor) -> Tensor:
-        slopes = rows[:, :, 1:]
-        in_modes = (
-            (slopes.flatten(1, 2) @ self._modes).view(slopes.shape).mul_(self._slope_gains[:, None])
-        )
-        slopes = (in_modes.flatten(1, 2) @ self._modes.mT).view(slopes.shape)
-        return torch.cat([rows[:, :, :1] * self._value_gains[:, None, None], slopes], 2)
+    def _scale(self, rows: Tensor) -> Tensor:
+        """`D^-½ r`, with the derivatives in their modes."""
+        return _mix_slopes(rows, self._modes).mul_(self._roots)
+
+    def _unscale(self, scaled: Tensor) -> Tensor:
+        """The transpose of `_scale`."""
+        return _mix_slopes(scaled * self._roots, self._modes.mT)
+
+    def _scaled_rows(self) -> Iterator[Tensor]:
+        """`D^-½ Φ`, a few slots at a time."""
+        _, n, d = self._cross.points.shape
+        roots = self._roots[:, 0, :, :, None]
+        yield self._cross.k0 * roots[:, 0]
+        for axes in torch.arange(d, device=roots.device).split(max(1, _CHUNK_ROWS // n)):
+            rows = self._modes.mT[:, None] @ self._cross.slope_rows(axes)
+            yield rows.mul_(roots[:, 1 + axes]).flatten(1, 2)
+
+    def _whitened_basis(self, root: Tensor) -> Tensor:
+        """Q (B, N, M), with `I - Q Qᵀ` the inverse of `I + U Uᵀ` and `U = D^-½ Φ L⁻ᵀ`."""
+        basis = root.new_empty(len(root), self._seen[0].numel(), root.shape[-1])
+        gram, start = add_diagonal(torch.zeros_like(root), root.new_ones(())), 0
+        for rows in self._scaled_rows():
+            part = basis[:, start : (start := start + rows.shape[1])]
+            part.copy_(whiten(root, rows.mT).mT)
+            add_lower_product(gram, part, part)
+        factor = relative_cholesky(mirror_lower(gram), EPS)
+        for part in basis.split(_CHUNK_ROWS, 1):
+            part.copy_(whiten(factor, part.mT).mT)
+        return basis
+
+
+def _nystrom(sites: Sites, rank: int, process: Process) -> tuple[Sites, Tensor, Tensor]:
+    """M points, their Cholesky factor L, and the share (B, 1 + d) of each slot that they leave."""
+    inducing = Sites.of_values(scattered_points(sites.points, rank))
+    root = relative_cholesky(process.correlation(inducing, inducing), _JITTER)
+    probes = Sites(sites.points[:, :_PROBED_POINTS], sites.axes[..., :_PROBED_POINTS])
+    prior = process.nugget_pattern(probes)
+    explained = whiten(root, process.correlation(probes, inducing).mT).square().sum(1)
+    return inducing, root, (1 - explained.view_as(prior) / prior).mean(-1).clamp_min(_JITTER)
+
+
+def _mix_slopes(rows: Tensor, matrix: Tensor) -> Tensor:
+    mixed = (rows.flatten(1, 2) @ matrix).view(rows.shape)
+    mixed[:, :, 0] = rows[:, :, 0]
+    return mixed
 
 
 def _cut_to_mean(spectrum: Tensor, means: Tensor) -> Tensor:
@@ -117,4 +161,4 @@ def _cut_to_mean(spectrum: Tensor, means: Tensor) -> Tensor:
     above = torch.arange(n, 0, -1, device=spectrum.device)
     below = spectrum.cumsum(-1) - spectrum
     level = ((n * means[..., None] - below[:, None]) / above).amax(-1, keepdim=True)
-    return spectrum[:, None].minimum(level.clamp_min(LEAST_DIAGONAL))
+    return spectrum[:, None].minimum(level.clamp_min(_JITTER))
