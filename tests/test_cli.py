@@ -9,9 +9,9 @@ import pytest
 import torch_gekpls as gk
 from tests.helpers import two_outputs
 from torch_gekpls import cli
-from torch_gekpls.tables.datasets import training_data
-from torch_gekpls.tables.pairing import pair_with_inputs
-from torch_gekpls.tables.table import Dialect, read_table
+from torch_gekpls.io.tables.datasets import training_data
+from torch_gekpls.io.tables.pairing import pair_with_inputs
+from torch_gekpls.io.tables.table import Dialect, read_table
 
 CLEAN = (
     "x1,x2,x10,y,dy_x10,dy_x1,dy_x2\n0.5,1.25,-3.0,10.5,0.1,0.2,0.3\n"

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_gekpls as gk
 from tests.helpers import FITTED, data, two_outputs, uniform
 from torch_gekpls.botorch import as_botorch
-from torch_gekpls.reporting import listening
+from torch_gekpls.support.reporting import listening
 
 aten = torch.ops.aten
 # Operations that make the host wait for a GPU.

@@ -7,12 +7,17 @@ from pathlib import Path
 import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
-LAYERS = ["kernels", "solvers", "training", "tuning", "models", "problems"]
-OUTER_RING = ["botorch", "storage", "tables", "plots", "cli", "__init__", "__main__"]
+LAYERS = ["support", "data", "kernels", "solvers", "fitting", "io", "models", "problems"]
 
 
 def depth(name):
-    return len(LAYERS) if name in OUTER_RING else LAYERS.index(name) if name in LAYERS else -1
+    """Loose modules are what users import, and come last."""
+    return len(LAYERS) if (PACKAGE / f"{name}.py").exists() else LAYERS.index(name)
+
+
+def test_every_folder_is_ranked_and_few_modules_are_loose():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    assert len(list(PACKAGE.glob("*.py"))) <= 8
 
 
 def test_imports_point_up_the_layers():

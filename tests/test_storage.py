@@ -11,7 +11,7 @@ import torch
 
 import torch_gekpls as gk
 from tests.helpers import FITTED, close, data, two_outputs, uniform
-from torch_gekpls import archive
+from torch_gekpls.io import archive
 
 SAVED = Path(__file__).with_name("saved")
 Xq = uniform(5, 3, seed=1)

@@ -2,8 +2,8 @@
 
 from .kernels import KPLSGradKernel, KPLSKernel
 from .models.entry import fit
+from .models.loading import load
 from .models.named import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging
-from .storage import load
 
 __version__ = "0.1.0"
 __all__ = [

@@ -10,12 +10,12 @@ import torch
 from gpytorch.models import GP
 from torch import Tensor
 
-from .checks import ArrayLike, as_tensor, require_finite
+from .data.queries import Queries
 from .models.distributions import ExactNormal, IndependentOutputs
 from .models.surrogate import Surrogate
-from .queries import Queries
-from .reporting import import_extra
 from .solvers.linalg import relative_cholesky, whiten
+from .support.checks import ArrayLike, as_tensor, require_finite
+from .support.reporting import import_extra
 
 import_extra("botorch", "botorch")
 from botorch.models.model import FantasizeMixin, Model  # noqa: E402

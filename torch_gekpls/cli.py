@@ -18,14 +18,14 @@ import torch
 from tqdm import tqdm
 
 from . import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, __version__, fit, load
-from .files import check_writable, replacing
+from .io.tables.datasets import Dataset, prediction_csv, query_points, training_data
+from .io.tables.table import Dialect, read_table
 from .kernels.profiles import KERNELS
+from .kernels.trends import TRENDS
 from .models.surrogate import Surrogate
 from .problems import nrmse, relative_error
-from .reporting import import_extra, listening
-from .tables.datasets import Dataset, prediction_csv, query_points, training_data
-from .tables.table import Dialect, read_table
-from .trends import TRENDS
+from .support.files import check_writable, replacing
+from .support.reporting import import_extra, listening
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
 _GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": IndirectGEK}

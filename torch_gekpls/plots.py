@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import ArrayLike, as_tensor, integer
 from .models.surrogate import Surrogate
-from .reporting import import_extra
+from .support.checks import ArrayLike, as_tensor, integer
+from .support.reporting import import_extra
 
 __all__ = ["plot_importance", "plot_slice", "plot_summary", "plot_validation"]
 

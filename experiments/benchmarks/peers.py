@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_gekpls.reporting import import_extra
+from torch_gekpls.support.reporting import import_extra
 
 from .data import Task
 

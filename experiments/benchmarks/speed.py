@@ -18,7 +18,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torch_gekpls as gk
 from torch_gekpls.problems import get_problem
-from torch_gekpls.reporting import import_extra
+from torch_gekpls.support.reporting import import_extra
 
 from ..machine import describe, require_device
 from ..markdown import table

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 import torch_gekpls as gk
-from torch_gekpls.memory import MemoryLimitError
 from torch_gekpls.problems import get_problem, nrmse, relative_error
+from torch_gekpls.support.memory import MemoryLimitError
 
 from ..machine import describe, require_device, timed
 

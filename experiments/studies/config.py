@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch_gekpls.checks import integer, positive
 from torch_gekpls.problems import get_problem
+from torch_gekpls.support.checks import integer, positive
 
 from .cell import MODEL_NAMES, VALUE_MODELS, Cell
 

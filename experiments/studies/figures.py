@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_gekpls.reporting import import_extra
+from torch_gekpls.support.reporting import import_extra
 
 from .cell import VALUE_MODELS
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torch_gekpls.files import replacing
-from torch_gekpls.reporting import import_extra
+from torch_gekpls.support.files import replacing
+from torch_gekpls.support.reporting import import_extra
 
 from ..machine import require_device
 from .cell import Cell, run_cell

@@ -8,9 +8,9 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 
 from tests.helpers import KERNELS, close, correlation, data, uniform, wavy
 from torch_gekpls import KPLSGradKernel, KPLSKernel
+from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels.pairs import Pairs
 from torch_gekpls.kernels.profiles import Profile
-from torch_gekpls.observations import Sites
 
 
 class TestGaussian(unittest.TestCase, BaseKernelTestCase):

@@ -5,8 +5,8 @@ import torch
 
 import torch_gekpls as gk
 from tests.helpers import MODELS, close, data, uniform, wavy, with_gradient
+from torch_gekpls.data.warping import Warp
 from torch_gekpls.problems import get_problem, nrmse
-from torch_gekpls.warping import Warp
 
 
 def trial(name, d, n, seed=0):
@@ -35,8 +35,6 @@ def test_fit_finds_the_structure_and_beats_gekpls(name, d, n, choice):
     close(model.predict_gradient(arrays[0]), arrays[2], 1e-3)
     close(model.predict_gradient(Xq), with_gradient(model.predict, Xq)[2], 1e-6)
     close(model(Xq[:5]).covariance_matrix.diag(), model.predict_variance(Xq[:5]), 1e-3)
-    held_out = model.leave_one_out()
-    close(held_out.mean + held_out.error, arrays[1])
 
 
 def test_inexact_gradients_are_weighed_down():

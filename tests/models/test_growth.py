@@ -4,8 +4,8 @@ import torch
 import torch_gekpls as gk
 from tests.helpers import FITTED, MODELS, VALUE_MODELS, close, data, log_likelihood, uniform, wavy
 from torch_gekpls.problems import nrmse
-from torch_gekpls.reporting import listening
 from torch_gekpls.solvers import dense
+from torch_gekpls.support.reporting import listening
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -18,8 +18,8 @@ from tests.helpers import (
     wavy,
     with_gradient,
 )
-from torch_gekpls import tensors
 from torch_gekpls.problems import get_problem, nrmse
+from torch_gekpls.support import tensors
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -5,10 +5,10 @@ from distributed import Client, LocalCluster
 
 import torch_gekpls as gk
 from tests.helpers import KERNELS, close, data, uniform, wavy
-from torch_gekpls import sources
+from torch_gekpls.data import sources
+from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels import cross
 from torch_gekpls.models import entry, many_points
-from torch_gekpls.observations import Sites
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import normal_equations
 from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..observations import Sites
+from ..data.observations import Sites
 from .pairs import Pairs, axis_offsets
 from .profiles import Profile, half_squared_distances
 

@@ -10,8 +10,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..checks import ArrayLike, as_tensor, one_of, require_finite
-from ..observations import Sites
+from ..data.observations import Sites
+from ..support.checks import ArrayLike, as_tensor, one_of, require_finite
 from .pairs import Pairs
 from .profiles import KERNELS, Profile
 

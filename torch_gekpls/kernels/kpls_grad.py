@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..observations import Sites
+from ..data.observations import Sites
 from .kpls import KPLSKernel, centred, for_inputs
 from .pairs import Pairs
 from .profiles import Profile

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..observations import Sites
-from ..tensors import take_rows
+from ..data.observations import Sites
+from ..support.tensors import take_rows
 from .profiles import Profile, half_squared_distances
 
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..observations import Observations, observe
-from ..outliers import without_wild_gradients
-from ..runs import Runs
-from ..scaling import Scaling
-from ..trends import highest_level
-from ..tuning.axes import can_rotate, principal_axes
-from ..tuning.design import Design
-from ..tuning.tuner import Tuner
-from ..warping import Warp
+from ..data.observations import Observations, observe
+from ..data.outliers import without_wild_gradients
+from ..data.runs import Runs
+from ..data.scaling import Scaling
+from ..data.warping import Warp
+from ..fitting.automatic.axes import can_rotate, principal_axes
+from ..fitting.automatic.design import Design
+from ..fitting.automatic.tuner import Tuner
+from ..kernels.trends import highest_level
 from .direct import FullGradient
 from .surrogate import summary
 

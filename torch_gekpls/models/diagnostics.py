@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations
 from ..kernels.profiles import half_squared_distances
-from ..observations import Observations
+from ..kernels.trends import CONSTANT
 from ..solvers.process import Solver
-from ..trends import CONSTANT
 
 # Misses at the training points, as a share of the data's spread, that a user would notice.
 _NOTICEABLE_MISS = 1e-2

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..memory import require_memory
+from ..fitting.blocks import block_objective, choose_blocks, without_trend
+from ..fitting.composite import best_of, metric_shapes, mixed_optimum, per_input, refined, shifted
+from ..fitting.objective import MOST_VARIANCE, Objective
+from ..kernels.trends import term_count
 from ..solvers.choice import exact_solver
 from ..solvers.dense import DenseSolver, dense_elements
 from ..solvers.matrix_free import MatrixFreeSolver, matrix_free_elements
 from ..solvers.process import Process, Solver
-from ..training.blocks import block_objective, choose_blocks, without_trend
-from ..training.composite import best_of, metric_shapes, mixed_optimum, per_input, refined, shifted
-from ..training.objective import MOST_VARIANCE, Objective
-from ..trends import term_count
+from ..support.memory import require_memory
 from .weighting import PerInput
 
 # Beyond this many rows, a gradient of the exact likelihood takes about a second.

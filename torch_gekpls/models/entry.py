@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from ..checks import ArrayLike, integer, one_of, positive
-from ..memory import default_limit_gb
-from ..runs import check_runs
+from ..data.runs import check_runs
+from ..data.sources import RunsInDask, is_dask_array
 from ..solvers.choice import SOLVERS, any_solver
-from ..sources import RunsInDask, is_dask_array
-from ..tensors import permutation, plain_tensors
+from ..support.checks import ArrayLike, integer, one_of, positive
+from ..support.memory import default_limit_gb
+from ..support.tensors import permutation, plain_tensors
 from .automatic import AutoGEK
 from .many_points import SAMPLE_RUNS, InducingGEK
 from .settings import Settings

@@ -8,13 +8,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_tensor
-from ..reporting import warn
-from ..runs import Runs, check_runs
+from ..data.runs import Runs, check_runs
 from ..solvers.dense import DenseSolver
 from ..solvers.matrix_free import MatrixFreeSolver
 from ..solvers.process import Solver
-from ..tensors import plain_tensors
+from ..support.checks import ArrayLike, as_tensor
+from ..support.reporting import warn
+from ..support.tensors import plain_tensors
 from .state import ModelState
 
 

@@ -9,21 +9,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..memory import require_memory
-from ..observations import Observations, observe
-from ..outliers import residual_limit, without_wild_gradients
-from ..runs import Runs
-from ..scaling import Scaling
+from ..data.observations import Observations, observe
+from ..data.outliers import residual_limit, without_wild_gradients
+from ..data.runs import Runs
+from ..data.scaling import Scaling
+from ..data.sources import RunsInDask, RunsInMemory, total_over
+from ..data.warping import Warp
+from ..fitting.automatic.design import Design
+from ..fitting.automatic.inducing_search import (
+    Sums,
+    best_noise,
+    best_process,
+    choose_inducing,
+    pilot_mean,
+)
+from ..fitting.objective import LEAST_VARIANCE, MOST_VARIANCE, NOISE, THETA, VARIANCE
+from ..kernels.trends import SQUARES
 from ..solvers.inducing import InducingSolver, held_out_count, inducing_elements, weighted_sums
 from ..solvers.normal_equations import NormalEquations
 from ..solvers.process import PosteriorMean, Process, Solver
-from ..sources import RunsInDask, RunsInMemory, total_over
-from ..tensors import TINY, map_tensors, permutation
-from ..training.objective import LEAST_VARIANCE, MOST_VARIANCE, NOISE, THETA, VARIANCE
-from ..trends import SQUARES
-from ..tuning.design import Design
-from ..tuning.inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean
-from ..warping import Warp
+from ..support.memory import require_memory
+from ..support.tensors import TINY, map_tensors, permutation
 from .automatic import AutoGEK
 
 # All choices are made on a sample of this many runs, so their cost does not grow with n.

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
-from ..training.search import START_NOISE
+from ..fitting.search import START_NOISE
 from .distributions import ExactNormal, IndependentOutputs
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, one_of
-from ..observations import Observations, observe
-from ..pls import local_coefficients
-from ..runs import check_runs, is_learned
+from ..data.observations import Observations, observe
+from ..data.runs import check_runs, is_learned
+from ..fitting.objective import THETA, Objective
+from ..fitting.search import refine
+from ..kernels.pls import local_coefficients
 from ..solvers.dense import dense_elements
-from ..tensors import plain_tensors
-from ..training.objective import THETA, Objective
-from ..training.search import refine
+from ..support.checks import ArrayLike, one_of
+from ..support.tensors import plain_tensors
 from .direct import FullGradient
 from .settings import AUTO, Settings
 from .surrogate import Surrogate, summary

@@ -9,13 +9,13 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..checks import ArrayLike
-from ..memory import require_memory
-from ..queries import Queries
+from ..data.queries import Queries
+from ..data.warping import Warp
 from ..solvers.dense import dense_elements
 from ..solvers.process import Solver, prior_correlation
-from ..tensors import in_chunks
-from ..warping import Warp
+from ..support.checks import ArrayLike
+from ..support.memory import require_memory
+from ..support.tensors import in_chunks
 from .distributions import ExactNormal, IndependentOutputs
 from .state import ModelState
 

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..observations import Observations
-from ..runs import Runs
-from ..scaling import Scaling
+from ..data.observations import Observations
+from ..data.runs import Runs
+from ..data.scaling import Scaling
 from ..solvers.linalg import add_diagonal
 from ..solvers.process import BASE_NUGGET, Process
 from .distributions import ExactNormal

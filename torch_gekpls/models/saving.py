@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..reporting import warn
-from ..runs import Layout, Runs
+from ..data.runs import Layout, Runs
+from ..support.reporting import warn
 from .settings import Settings
 from .state import Model, ModelState
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..tensors import known_mean
+from ..support.tensors import known_mean
 from .state import ModelState
 
 # A later, costlier candidate must beat the best by more than round-off could.

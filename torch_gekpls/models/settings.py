@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..checks import integer, one_of, positive
 from ..kernels.profiles import KERNELS
+from ..kernels.trends import TRENDS
 from ..solvers.choice import SOLVERS
-from ..trends import TRENDS
+from ..support.checks import integer, one_of, positive
 
 AUTO = "auto"
 _SMALLEST_STEP = 1e-10

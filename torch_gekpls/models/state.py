@@ -11,21 +11,16 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..consistency import gradient_doubt
-from ..duplicates import merge_duplicates
+from ..data.consistency import gradient_doubt
+from ..data.duplicates import merge_duplicates
+from ..data.observations import Observations, observe
+from ..data.runs import Runs
+from ..data.scaling import Scaling
+from ..fitting.objective import MOST_VARIANCE, NOISE, THETA, VARIANCE, Family
 from ..kernels import KPLSGradKernel, KPLSKernel
 from ..kernels.kpls import log_scale
 from ..kernels.profiles import Profile
-from ..memory import default_limit_gb, require_memory
-from ..observations import Observations, observe
-from ..reporting import warn
-from ..runs import Runs
-from ..scaling import Scaling
-from ..solvers.dense import DenseSolver, dense_elements
-from ..solvers.process import Process, Solver
-from ..tensors import map_tensors, plain_tensors
-from ..training.objective import MOST_VARIANCE, NOISE, THETA, VARIANCE, Family
-from ..trends import (
+from ..kernels.trends import (
     CONSTANT,
     QUADRATIC,
     SQUARES,
@@ -35,6 +30,11 @@ from ..trends import (
     supported_level,
     term_count,
 )
+from ..solvers.dense import DenseSolver, dense_elements
+from ..solvers.process import Process, Solver
+from ..support.memory import default_limit_gb, require_memory
+from ..support.reporting import warn
+from ..support.tensors import map_tensors, plain_tensors
 from .modules import NoiseLikelihood, ProcessVariance, TrendMean
 from .prior import TrainingRows
 from .settings import Settings

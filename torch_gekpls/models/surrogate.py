@@ -8,16 +8,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..archive import write_archive
-from ..checks import integer
-from ..files import PathLike
-from ..memory import gigabytes
+from ..fitting.objective import VARIANCE, Objective
+from ..fitting.optimisers.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
+from ..fitting.search import STEPS, maximise_likelihood, refine, start_vector
+from ..io.archive import write_archive
+from ..kernels.trends import LEVEL_NAMES
 from ..solvers.dense import DenseSolver, dense_elements
-from ..tensors import plain_tensors
-from ..training.objective import VARIANCE, Objective
-from ..training.search import STEPS, maximise_likelihood, refine, start_vector
-from ..training.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
-from ..trends import LEVEL_NAMES
+from ..support.checks import integer
+from ..support.files import PathLike
+from ..support.memory import gigabytes
+from ..support.tensors import plain_tensors
 from .diagnostics import collapse_doubt, nugget_doubt
 from .growth import Growing
 from .saving import export_model

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..checks import integer
-from ..tensors import EPS, TINY, known_mean
+from ..support.checks import integer
+from ..support.tensors import EPS, TINY, known_mean
 from .posterior import Predictor
 
 _LEVEL, _NORMAL_QUANTILE = 0.95, 1.959964

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..pls import gradient_weights, value_weights
+from ..kernels.pls import gradient_weights, value_weights
 from .settings import AUTO
 from .surrogate import Surrogate, summary
 

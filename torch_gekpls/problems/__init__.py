@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..checks import integer, one_of
+from ..support.checks import integer, one_of
 from .analytic import SCALABLE
 from .engineering import ENGINEERING
 from .problem import Problem, box

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_tensor, integer, one_of
+from ..support.checks import ArrayLike, as_tensor, integer, one_of
 
 
 @dataclass(frozen=True)

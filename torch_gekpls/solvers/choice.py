@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..memory import gigabytes
+from ..support.memory import gigabytes
 
 SOLVERS = ("auto", "dense", "matrix-free", "inducing")
 _DENSE_ROWS = 6000

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..reporting import advance
-from ..tensors import TINY
-from ..trends import TrendRows
+from ..kernels.trends import TrendRows
+from ..support.reporting import advance
+from ..support.tensors import TINY
 from .linalg import trend_cholesky
 
 Map = Callable[[Tensor], Tensor]

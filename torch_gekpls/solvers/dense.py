@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations, Sites
 from ..kernels.pairs import Pairs
-from ..observations import Observations, Sites
 from .linalg import (
     LeastSquares,
     add_diagonal,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..observations import Observations
-from ..tensors import permutation
+from ..data.observations import Observations
+from ..support.tensors import permutation
 
 
 def order_by_position(observations: Observations, seed: int) -> Tensor:

@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations, Sites
 from ..kernels.cross import mirror_lower
-from ..observations import Observations, Sites
-from ..tensors import permutation, plain_tensors, take_rows
+from ..support.tensors import permutation, plain_tensors, take_rows
 from .linalg import relative_cholesky, unwhiten, whiten
 from .normal_equations import NormalEquations, add_observations
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..tensors import TINY
+from ..support.tensors import TINY
 
 _NUGGET_GROWTH = 10.0
 _LARGEST_NUGGET = 10.0

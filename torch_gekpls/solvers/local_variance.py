@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.profiles import half_squared_distances
-from ..tensors import in_chunks, take_rows
+from ..support.tensors import in_chunks, take_rows
 from .conjugate_gradients import TrendProjection
 from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator

@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..observations import Observations
-from ..tensors import plain_tensors, take_rows
-from ..trends import TrendRows
+from ..data.observations import Observations
+from ..kernels.trends import TrendRows
+from ..support.tensors import plain_tensors, take_rows
 from .conjugate_gradients import TrendProjection, conjugate_gradients
 from .folds import fold_indices
 from .local_variance import LocalVariance

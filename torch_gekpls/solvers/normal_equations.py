@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product
-from ..observations import Observations, Sites
-from ..reporting import advance
-from ..trends import LINEAR, SQUARES, TrendRows, term_count
+from ..kernels.trends import LINEAR, SQUARES, TrendRows, term_count
+from ..support.reporting import advance
 from .process import Process
 
 _CHUNK_RUNS = 1024

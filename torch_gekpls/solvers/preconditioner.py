@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product, mirror_lower
-from ..observations import Observations, Sites
-from ..tensors import EPS, known_mean, permutation
+from ..support.tensors import EPS, known_mean, permutation
 from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator
 from .process import Process

@@ -9,12 +9,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations, Sites
 from ..kernels.expansion import Expansion
 from ..kernels.pairs import Pairs
 from ..kernels.profiles import Profile, half_squared_distances
-from ..observations import Observations, Sites
-from ..tensors import in_chunks
-from ..trends import CONSTANT, Trend
+from ..kernels.trends import CONSTANT, Trend
+from ..support.tensors import in_chunks
 
 # Just above the round-off of a correlation matrix, as a share of each row's variance.
 BASE_NUGGET = 1e-13

@@ -1,0 +1,109 @@
+"""What a model observes, in scaled units: at each point a value and m partial derivatives.
+
+Rows are ordered by slot, then by point: n values, n first chosen derivatives, and so on. A slot
+that is not `seen` is padding, which lets trials with different counts share one tensor.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .runs import Runs
+from .scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where the function is observed."""
+
+    points: Tensor  # (B, n, d)
+    axes: Tensor  # (B, m, n): the input of each derivative, distinct within a point
+    seen: Tensor | None = None  # (B, 1 + m, n); None when every slot is
+    step: Tensor | None = None  # (B, 1, 1, 1): derivatives are differences over this distance
+
+    @staticmethod
+    def of_values(points: Tensor) -> Sites:
+        B, n, _ = points.shape
+        return Sites(points, points.new_empty(B, 0, n, dtype=torch.long))
+
+    @property
+    def slots(self) -> int:
+        return 1 + self.axes.shape[1]
+
+    @property
+    def rows(self) -> int:
+        return self.slots * self.points.shape[1]
+
+    def per_slot(self, per_input: Tensor) -> Tensor:
+        """Spread (B, d) over the derivative slots, (B, m, n)."""
+        return per_input.gather(1, self.axes.flatten(1)).view(self.axes.shape)
+
+    def mask(self) -> Tensor:
+        """`seen` as a tensor in every case."""
+        if self.seen is not None:
+            return self.seen
+        B, n, _ = self.points.shape
+        return self.points.new_ones(B, self.slots, n, dtype=torch.bool)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Sites, with what was observed there."""
+
+    sites: Sites
+    targets: Tensor  # (B, 1 + m, n), zero where not seen
+    noise: Tensor | None = None  # (B, 1 + m, n) known variances
+
+    def take(self, points: Tensor) -> Observations:
+        """Blocks of points, (B, G, b), as B G trials of b points."""
+        trial = torch.arange(len(points), device=points.device)[:, None, None]
+
+        def pick(slots: Tensor) -> Tensor:
+            return slots.mT[trial, points].flatten(0, 1).mT.contiguous()
+
+        old = self.sites
+        seen = None if old.seen is None else pick(old.seen)
+        step = None if old.step is None else old.step.repeat_interleave(points.shape[1], 0)
+        sites = Sites(old.points[trial, points].flatten(0, 1), pick(old.axes), seen, step)
+        return Observations(
+            sites, pick(self.targets), None if self.noise is None else pick(self.noise)
+        )
+
+
+def all_axes(points: Tensor) -> Tensor:
+    """Every input at every point, (B, d, n)."""
+    B, n, d = points.shape
+    return torch.arange(d, device=points.device)[:, None].expand(B, d, n)
+
+
+def observe(
+    runs: Runs,
+    scaling: Scaling,
+    axes: Tensor | None = None,
+    chosen: Tensor | None = None,
+    step: Tensor | None = None,
+) -> Observations:
+    """Scale the runs, and keep the derivatives `axes` (default: all known) where `chosen`."""
+    points = scaling.inputs(runs.X)
+    targets = scaling.values(runs.y)[:, None]
+    if runs.dy is None:
+        axes = Sites.of_values(points).axes
+    else:
+        axes = all_axes(points) if axes is None else axes
+        slopes = scaling.gradients(runs).mT.gather(1, axes)
+        if chosen is not None:
+            slopes = slopes.masked_fill(~chosen, torch.nan)
+        targets = torch.cat([targets, slopes], 1)
+    noise = None
+    if runs.noise is not None or runs.gradient_noise is not None:
+        noise = torch.zeros_like(targets)
+        if runs.noise is not None:
+            noise[:, 0] = scaling.value_variances(runs, runs.noise)
+        if runs.gradient_noise is not None:
+            noise[:, 1:] = scaling.gradient_variances(runs, runs.gradient_noise).mT.gather(1, axes)
+    seen = ~targets.isnan()
+    sites = Sites(points, axes, None if seen.all() else seen, step if axes.shape[1] else None)
+    return Observations(sites, targets.nan_to_num(0.0), noise)

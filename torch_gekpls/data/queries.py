@@ -1,0 +1,57 @@
+"""Broadcasts query points against a model's trials, and puts results back in the user's shape."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..support.checks import ArrayLike, as_tensor, require_finite
+from .runs import Layout
+
+
+class Queries:
+    """Checked queries as `points` (B, G, q, d): G sets of q points for each of the B fits."""
+
+    def __init__(self, Xq: ArrayLike, layout: Layout, d: int, device: torch.device) -> None:
+        Xq = as_tensor("Xq", layout.in_input_order("Xq", Xq), device)
+        given = tuple(Xq.shape)
+        if Xq.ndim < 2:
+            Xq = Xq.reshape(-1, 1) if d == 1 else Xq.reshape(1, -1)
+        if Xq.shape[-1] != d:
+            raise ValueError(
+                f"Xq has shape {given}, so {Xq.shape[-1]} columns, but the model has {d} inputs; "
+                f"expected (..., q, {d})"
+            )
+        require_finite("Xq", Xq, Xq.ndim - 2)
+        rank = max(Xq.ndim - 2, len(layout.trials))
+        trials = (1,) * (rank - len(layout.trials)) + layout.trials
+        asked = (1,) * (rank + 2 - Xq.ndim) + tuple(Xq.shape[:-2])
+        if any(t != a and 1 not in (t, a) for t, a in zip(trials, asked, strict=True)):
+            raise ValueError(
+                f"Xq has shape {given}, whose leading dimensions do not broadcast with the "
+                f"model's trials {layout.trials}"
+            )
+        sizes = [a if t == 1 else t for t, a in zip(trials, asked, strict=True)]
+        sizes.append(layout.outputs or 1)
+        own = [dim for dim in range(rank) if trials[dim] > 1] + [rank]
+        self._order = own + [dim for dim in range(rank) if trials[dim] == 1]
+        self._sizes = [sizes[dim] for dim in self._order]
+        self._has_outputs = layout.outputs is not None
+        q = Xq.shape[-2]
+        points = Xq.unsqueeze(-3).expand(*sizes, q, d).permute(*self._order, -2, -1)
+        sets = math.prod(self._sizes[len(own) :])
+        self.points = points.reshape(layout.batch_shape.numel(), sets, q, d)
+
+    def as_batch(self, result: Tensor) -> Tensor:
+        """(B, G, q, ...) to (..., [k], q, ...)."""
+        result = result.reshape(*self._sizes, *result.shape[2:])
+        result = result.movedim(list(range(len(self._order))), self._order)
+        return result if self._has_outputs else result.squeeze(len(self._order) - 1)
+
+    def restore(self, result: Tensor) -> Tensor:
+        """(B, G q, ...) to (..., q, [k], ...)."""
+        result = self.as_batch(result.unflatten(1, self.points.shape[1:3]))
+        last = len(self._order) - 1
+        return result.movedim(last, last + 1) if self._has_outputs else result

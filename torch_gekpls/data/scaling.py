@@ -1,0 +1,118 @@
+"""The change of units between the user's data and the unit box with standardised values."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from ..support.tensors import EPS, known_mean
+from .runs import Runs
+from .warping import Warp
+
+# A constant input has no range, so it is given one that makes its slope minor beside the others.
+_CONSTANT_INPUT_SLOPE = 1e-2
+
+
+class Scaling(nn.Module):
+    """Inputs go to `(x - centre) / width`, then through an optional rotation.
+
+    Values go to `(y - shift) / spread`, then through an optional warp.
+    """
+
+    centre: Tensor  # (B, 1, d)
+    width: Tensor  # (B, 1, d)
+    shift: Tensor  # (B, 1)
+    spread: Tensor  # (B, 1)
+    rotation: Tensor | None  # (B, d, d), orthogonal
+    warp: Tensor | None  # (B, 3), the parameters of a Warp
+
+    def __init__(self, runs: Runs) -> None:
+        super().__init__()
+        self.register_buffer("rotation", None)
+        self.register_buffer("warp", None)
+        for name, value in _measure(runs).items():
+            self.register_buffer(name, value)
+
+    def measure(self, runs: Runs) -> None:
+        """Take the units anew from `runs`."""
+        for name, value in _measure(runs).items():
+            setattr(self, name, value)
+
+    def inputs(self, X: Tensor) -> Tensor:
+        return self._rotate((X - self.centre).div_(self.width))
+
+    def values(self, y: Tensor) -> Tensor:
+        standard = (y - self.shift) / self.spread
+        return standard if self.warp is None else Warp(self.warp).forward(standard)
+
+    def value_variances(self, runs: Runs, noise: Tensor) -> Tensor:
+        return noise * (self._warp_slope(runs.y) / self.spread).square()
+
+    def gradients(self, runs: Runs) -> Tensor:
+        assert runs.dy is not None
+        scaled = runs.dy * self._gradient_unit(runs)
+        if self.rotation is None:
+            return scaled
+        # An unknown derivative spoils only the directions that it enters.
+        spoiled = scaled.isnan().to(scaled.dtype) @ self.rotation.abs() > 0
+        return self._rotate(scaled.nan_to_num(0.0)).masked_fill(spoiled, torch.nan)
+
+    def gradient_variances(self, runs: Runs, noise: Tensor) -> Tensor:
+        scaled = noise * self._gradient_unit(runs).square()
+        return scaled if self.rotation is None else scaled @ self.rotation.square()
+
+    def unwarp(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Standardised values (B, q), and their slope in the warped ones."""
+        if self.warp is None:
+            return values, torch.ones_like(values)
+        return Warp(self.warp).inverse(values)
+
+    def user_values(self, values: Tensor) -> Tensor:
+        return torch.addcmul(self.shift, self.unwarp(values)[0], self.spread)
+
+    def _warp_slope(self, y: Tensor) -> Tensor:
+        if self.warp is None:
+            return torch.ones_like(self.shift)
+        return Warp(self.warp).slope((y - self.shift) / self.spread)
+
+    def _gradient_unit(self, runs: Runs) -> Tensor:
+        return self.slope_unit() * self._warp_slope(runs.y)[..., None]
+
+    def user_gradients(self, slopes: Tensor) -> Tensor:
+        if self.rotation is not None:
+            slopes = slopes @ self.rotation.mT
+        return slopes / self.slope_unit()
+
+    def slope_unit(self) -> Tensor:
+        """What a slope of one in the user's units becomes, (B, 1, d)."""
+        return self.width / self.spread[..., None]
+
+    def _rotate(self, vectors: Tensor) -> Tensor:
+        return vectors if self.rotation is None else vectors @ self.rotation
+
+
+def _measure(runs: Runs) -> dict[str, Tensor]:
+    box = runs.X if runs.bounds is None else runs.bounds
+    lower, upper = box.amin(1, keepdim=True), box.amax(1, keepdim=True)
+    centre, width = (lower + upper) / 2, upper - lower
+    varies = width > 4 * EPS * centre.abs()
+    shift = runs.y.nanmean(1, keepdim=True)
+    spread = _root_mean_square(runs.y - shift)
+    differs = spread > 4 * EPS * shift.abs()
+    if not (varies.all() & differs.all()):
+        fallback_width = torch.where(centre == 0, 1.0, centre.abs())
+        fallback_spread = torch.where(shift == 0, 1.0, shift.abs())
+        if runs.dy is not None:
+            slope = _root_mean_square(runs.dy)
+            change = (slope * width * varies).amax(-1, keepdim=True)
+            matched = _CONSTANT_INPUT_SLOPE * change / slope
+            fallback_width = torch.where((slope > 0) & (change > 0), matched, fallback_width)
+            change = (slope * torch.where(varies, width, fallback_width)).amax(-1)
+            fallback_spread = torch.where(change > 0, change, fallback_spread)
+        width = torch.where(varies, width, fallback_width)
+        spread = torch.where(differs, spread, fallback_spread)
+    return {"centre": centre, "width": width, "shift": shift, "spread": spread}
+
+
+def _root_mean_square(values: Tensor) -> Tensor:
+    return known_mean(values.square(), 1).sqrt().unsqueeze(1)

@@ -1,0 +1,135 @@
+"""Runs that are visited a chunk at a time: in this process, or by the workers of a Dask cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.checks import ArrayLike
+from ..support.reporting import import_extra
+from .runs import Runs, check_runs
+
+Total = TypeVar("Total")
+_CHUNK_RUNS = 8192
+# A task returns M² numbers, so each should cover many runs.
+_MOST_RUNS_IN_A_TASK = 100_000
+
+
+def is_dask_array(value: object) -> bool:
+    return hasattr(value, "__dask_graph__") and hasattr(value, "chunks")
+
+
+@dataclass(frozen=True)
+class RunsInMemory:
+    runs: Runs
+
+    def __len__(self) -> int:
+        return self.runs.X.shape[1]
+
+    def chunks(self, size: int = _CHUNK_RUNS) -> Iterator[Runs]:
+        for rows in torch.arange(len(self), device=self.runs.X.device).split(size):
+            yield self.runs.take(rows)
+
+    def tasks(self, size: int, client: Any) -> list[Any]:
+        return client.scatter(list(self.chunks(size)), hash=False)
+
+
+@dataclass(frozen=True)
+class RunsInDask:
+    """Dask arrays X (n, d), y and perhaps dy, of which only a chunk at a time is computed."""
+
+    arrays: tuple[Any, ...]
+    bounds: ArrayLike = None
+
+    @staticmethod
+    def of(X: ArrayLike, y: ArrayLike, dy: ArrayLike, bounds: ArrayLike) -> RunsInDask:
+        array = import_extra("dask.array", "dask")
+        given = {"X": X, "y": y} | ({} if dy is None else {"dy": dy})
+        arrays = {
+            name: value if is_dask_array(value) else array.from_array(np.asarray(value))
+            for name, value in given.items()
+        }
+        for name, value in arrays.items():
+            if np.isnan(value.shape).any():
+                raise ValueError(
+                    f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes()"
+                )
+            if value.shape[:1] != arrays["X"].shape[:1] or arrays["X"].ndim != 2:
+                raise ValueError(
+                    f"{name} has shape {value.shape}, but X has shape {arrays['X'].shape}; "
+                    "Dask arrays need X as (n, d), and a row in each for every run"
+                )
+        return RunsInDask(tuple(arrays.values()), bounds)
+
+    def __len__(self) -> int:
+        return self.arrays[0].shape[0]
+
+    def take(self, rows: Tensor, client: Any) -> Runs:
+        """These rows, in this order, as runs in memory."""
+        ordered, back = rows.sort()
+        parts = _compute([array[ordered.numpy()] for array in self.arrays], client)
+        try:
+            runs = check_runs(*parts, bounds=self.bounds)
+        except ValueError:
+            for _ in self.chunks():  # which names the row as the user counts it
+                pass
+            raise
+        return runs.take(back.argsort())
+
+    def chunks(self, size: int = _CHUNK_RUNS) -> Iterator[Runs]:
+        for task in self.tasks(max(size, *self.arrays[0].chunks[0]), None):
+            yield _compute([task], None)[0]
+
+    def tasks(self, size: int, client: Any) -> list[Any]:
+        delayed = import_extra("dask", "dask").delayed
+        return [
+            delayed(_checked_chunk)(start, *(array[start : start + size] for array in self.arrays))
+            for start in range(0, len(self), size)
+        ]
+
+
+def _checked_chunk(start: int, *arrays: np.ndarray) -> Runs:
+    try:
+        return check_runs(*arrays)
+    except ValueError as error:
+        raise ValueError(f"counting from row {start}, {error}") from None
+
+
+def _compute(tasks: list[Any], client: Any) -> tuple[Any, ...]:
+    return import_extra("dask", "dask").compute(*tasks, scheduler=client)
+
+
+def total_over(
+    source: RunsInMemory | RunsInDask,
+    add: Callable[[Total | None, Runs], Total],
+    merge: Callable[[Total, Total], Total],
+    client: Any,
+) -> Total:
+    """Fold `add` over all the runs; on a cluster, each task does so for its share and `merge`
+    joins them.
+    """
+    if client is None:
+        total = None
+        for chunk in source.chunks():
+            total = add(total, chunk)
+        assert total is not None
+        return total
+    delayed = import_extra("dask", "dask").delayed
+    size = min(_MOST_RUNS_IN_A_TASK, -(-len(source) // max(1, len(client.nthreads()))))
+    shared = delayed(client.scatter([add], hash=False)[0])
+    totals = [delayed(_total_of_share)(task, shared) for task in source.tasks(size, client)]
+    while len(totals) > 1:
+        totals = [
+            delayed(merge)(*totals[i : i + 2]) if i + 1 < len(totals) else totals[i]
+            for i in range(0, len(totals), 2)
+        ]
+    return _compute(totals, client)[0]
+
+
+def _total_of_share(runs: Runs, add: Callable[[Total | None, Runs], Total]) -> Total:
+    return total_over(RunsInMemory(runs), add, lambda first, _: first, None)

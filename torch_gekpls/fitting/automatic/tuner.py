@@ -1,0 +1,221 @@
+"""The order in which `gk.fit` makes its choices.
+
+The likelihood of small blocks is cheap and steady, so it settles the length scales, the noises,
+the kernel and the axes. It favours warps and trends that extrapolate badly, so those must also
+win in cross-validation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations
+from ...data.warping import Warp
+from ...kernels.profiles import Profile
+from ...solvers.linalg import LeastSquares, whiten
+from ...support.tensors import TINY, take_rows
+from ..blocks import block_objective, block_targets, choose_blocks, without_trend
+from ..composite import (
+    best_of,
+    descend,
+    metric_shapes,
+    mixed_optimum,
+    per_input,
+    refined,
+    shifted,
+)
+from ..objective import Objective
+from ..search import start_vector
+from .axes import can_rotate
+from .design import Design
+from .trend_choice import plausible_trends
+from .validation import Validation, cross_validate, validation_sample
+
+_STEPS, _REFINING_STEPS, _RESUMED_STEPS = 14, 25, 8
+# Gains in log-likelihood for one observation.
+_WORTH_A_TRY, _GAUSSIAN_MARGIN, _ROTATION_MARGIN, _WARP_MARGIN = 0.03, 0.002, 0.01, 0.02
+# Gains in the log of the cross-validated mean squared error.
+_TREND_GAIN, _AXES_GAIN, _WARP_GAIN = 0.1, 0.2, 0.3
+# How far beyond the data the warp's pole lies, in standard deviations; negative is above it.
+_POLE_GAPS = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, -3.0, -1.0, -0.3, -0.1)
+_MILD_SHAPES = 2
+_LEAST_RUNS = 4
+_RUNS_PER_INPUT_TO_TRUST_AXES = 4
+
+
+class Tuner:
+    def __init__(
+        self, plain: Observations, required_noise: Tensor, seed: int, most_variance: float
+    ) -> None:
+        self._plain, self._required, self._seed, self._most_variance = (
+            plain,
+            required_noise,
+            seed,
+            most_variance,
+        )
+        self._blocks = choose_blocks(plain, seed)
+
+    def choose(self) -> tuple[Design, Validation | None]:
+        """The best design, and its cross-validation if that used all the runs."""
+        plain = self._plain
+        B, n, d = plain.sites.points.shape
+        simple, rich = plausible_trends(plain)
+        no = torch.zeros_like(simple, dtype=torch.bool)
+        blank = Design(
+            simple,
+            no,
+            ~no,
+            Warp.identity(plain.targets).parameters,
+            self._required,
+            start_vector(plain.targets.new_ones(B, d)),
+            plain.targets.new_zeros(B),
+        )
+        design, other_axes = self._with_best_axes(self._fit(blank))
+        if n < _LEAST_RUNS:
+            return design, None
+        sample = validation_sample(plain, self._seed)
+        best: Validation | None = None
+
+        def challenge(eligible: Tensor, rival: Design, margin: float) -> None:
+            nonlocal design, best
+            best = best or cross_validate(sample, design, self._seed)
+            validation = cross_validate(sample, rival, self._seed)
+            better = eligible & (validation.score < best.score - margin)
+            design, best = design.where(better, rival), best.where(better, validation)
+
+        # One odd run can sway a block, so the axes get a second opinion where that is steady.
+        if (
+            other_axes is not None
+            and self._blocks.shape[1] > 1
+            and n >= _RUNS_PER_INPUT_TO_TRUST_AXES * d
+        ):
+            challenge(can_rotate(plain), other_axes, _AXES_GAIN)
+        unwarped = design
+        if (rich > simple).any():
+            challenge(
+                rich > simple, self._fit(replace(design, levels=rich, rotates=no)), _TREND_GAIN
+            )
+        warp, promising = self._best_warp(unwarped)
+        if promising.any():
+            challenge(promising, self._fit(replace(unwarped, warp=warp)), _WARP_GAIN)
+        if sample is not plain:
+            return design, None
+        return design, best or cross_validate(sample, design, self._seed)
+
+    def resume(self, design: Design) -> Design:
+        """The same choices, with the hyperparameters moved on from where they were."""
+        objective = self._objective(design)
+        vector = best_of(objective, [shifted(design.vector, scale) for scale in (0.0, -0.5, 0.5)])[
+            0
+        ]
+        estimate = refined(objective, vector, _RESUMED_STEPS, design.learned, design.rotates)
+        return replace(design, vector=estimate.vector)
+
+    def _objective(self, design: Design, shapes: bool = False) -> Objective:
+        transformed = design.transform(self._plain)
+        mixing = None
+        if shapes:
+            turned = design.rotation(transformed)(transformed)
+            mixing = metric_shapes(turned, without_trend(turned, design.family().trend))
+            # The small eigenvalues of a sample are too small, so along its axes only the mild
+            # shapes are mixed, and no length scale is refined by itself.
+            mixing[design.rotates, :, _MILD_SHAPES:] = 0
+        left_out = self._blocks if self._blocks.shape[1] > 1 else None
+        objective = block_objective(
+            transformed, design.family(mixing), self._blocks, design.rotation(transformed, left_out)
+        )
+        return replace(objective, most_variance=self._most_variance)
+
+    def _fit(self, design: Design) -> Design:
+        """Length scales, noises and the kernel, for the design's trend, axes and warp."""
+        learned = torch.ones_like(design.learned)
+        learned[:, 1:] = self._plain.sites.slots > 1
+        design = replace(design, learned=learned, matern=torch.ones_like(design.matern))
+        objective = self._objective(design, shapes=True)
+        vector = mixed_optimum(objective, _STEPS)
+        loss = objective.value(vector)
+        smooth = replace(objective, family=replace(objective.family, profile=Profile(False)))
+        other, other_loss = best_of(smooth, [shifted(vector, scale) for scale in (0.5, 1.5, 3.0)])
+        tried = other_loss < loss + _WORTH_A_TRY + 3 / objective.totals
+        matern = design.matern
+        if tried.any():
+            other = descend(smooth, other, _STEPS // 2)
+            matern = ~(
+                tried & (smooth.value(other) < loss - _GAUSSIAN_MARGIN - 1 / objective.totals)
+            )
+            vector = torch.where(matern[:, None], vector, other)
+        profile = Profile.of(matern.repeat_interleave(objective.blocks))
+        objective = replace(objective, family=replace(objective.family, profile=profile))
+        estimate = refined(
+            *per_input(objective, vector), _REFINING_STEPS, self._required, design.rotates
+        )
+        return replace(
+            design,
+            matern=matern,
+            learned=estimate.learned,
+            vector=estimate.vector,
+            loss=estimate.loss,
+        )
+
+    def _with_best_axes(self, design: Design) -> tuple[Design, Design | None]:
+        """The design with the likelier axes, and the one with the others."""
+        _, n, d = self._plain.sites.points.shape
+        cross_fitted = self._blocks.shape[1] > 1
+        if (
+            d == 1
+            or self._plain.sites.slots == 1
+            or not (cross_fitted or n >= _RUNS_PER_INPUT_TO_TRUST_AXES * d)
+        ):
+            return design, None
+        if not (rotates := can_rotate(self._plain)).any():
+            return design, None
+        rival = self._fit(replace(design, rotates=rotates))
+        # In a single block the axes have seen the data, so their d (d - 1) / 2 angles are charged
+        # for.
+        charge = 0 if cross_fitted else d * (d - 1) / self._plain.sites.rows
+        better = rotates & (rival.loss < design.loss - _ROTATION_MARGIN - charge)
+        return design.where(better, rival), rival.where(better, design)
+
+    def _misfits(self, design: Design, rivals: list[Design]) -> Tensor:
+        """How much each rival's targets lower the loss with the design's matrix, before their
+        Jacobian.
+        """
+        objective = self._objective(design)
+        factor, transformed = (
+            objective.evaluate(design.vector).factor,
+            design.transform(self._plain),
+        )
+        rotate = design.rotation(transformed, self._blocks if objective.blocks > 1 else None)
+        trend = design.family().trend
+        targets = [
+            rotate(
+                block_targets(one.transform(self._plain), trend, self._blocks)[0]
+            ).targets.flatten(1)
+            for one in (design, *rivals)
+        ]
+        whitened = whiten(
+            factor, torch.cat([objective.columns[..., :-1], torch.stack(targets, -1)], -1)
+        )
+        misfit = LeastSquares.of(whitened, len(targets)).residuals.square().sum(1)
+        loss = misfit.unflatten(0, (-1, objective.blocks)).sum(1).clamp_min(1e-20).log() / 2
+        return loss[:, :1] - loss[:, 1:]
+
+    def _best_warp(self, design: Design) -> tuple[Tensor, Tensor]:
+        values, seen = self._plain.targets[:, 0], self._plain.sites.mask()
+        warps = [Warp.with_pole(values, gap) for gap in _POLE_GAPS]
+        gains = self._misfits(design, [replace(design, warp=warp.parameters) for warp in warps])
+        rows = self._blocks.flatten(1)
+        counts = seen.sum(1).gather(1, rows)
+        slopes = torch.stack([warp.slope(values).gather(1, rows).log() for warp in warps], 1)
+        best = (
+            gains
+            + (slopes * counts[:, None]).sum(-1) / counts.sum(-1, keepdim=True).clamp_min(TINY)
+        ).max(1)
+        # A gradient is warped by its own value, so it needs one.
+        valued = (seen[:, 0] | ~seen.any(1)).all(-1)
+        return take_rows(
+            torch.stack([warp.parameters for warp in warps], 1), best.indices
+        ), valued & (best.values > _WARP_MARGIN)

@@ -1,0 +1,191 @@
+"""The exact negative log-likelihood with the trend and the process variance concentrated out.
+
+Its argument is a vector of logarithms for each trial: h of θ, three of noise, and the process
+variance. The last counts only where known noise prevents concentrating it out.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..kernels.pairs import Pairs
+from ..kernels.profiles import Profile
+from ..kernels.trends import Trend
+from ..solvers.dense import basis_and_targets, factorise
+from ..solvers.linalg import LeastSquares, unwhiten, whiten
+from ..solvers.process import Process
+from ..support.reporting import advance
+from ..support.tensors import map_tensors
+
+THETA, NOISE, VARIANCE = slice(None, -4), slice(-4, -1), -1
+# Values are standardised, so less than this is round-off: the trend alone fits the data.
+LEAST_VARIANCE = 1e-26
+# Beyond this the nugget amounts to noise, and the likelihood would stop interpolating to use it.
+MOST_VARIANCE = 1e7
+
+
+@dataclass(frozen=True)
+class Family:
+    """The processes among which a fit chooses."""
+
+    mixing: Tensor | None  # (B, d, h): η = mixing θ; None for a θ for each input
+    profile: Profile
+    trend: Trend
+    learned: Tensor | None  # (B, 3): which noises are learned; None for none at all
+
+    def process(self, vector: Tensor) -> Process:
+        parameters = vector.exp()
+        theta = parameters[:, THETA]
+        eta = theta if self.mixing is None else (self.mixing * theta[:, None]).sum(-1)
+        noise = None if self.learned is None else parameters[:, NOISE] * self.learned
+        return Process(2 * eta, self.profile, self.trend, parameters[:, VARIANCE], noise)
+
+
+class Evaluation(NamedTuple):
+    value: Tensor  # (B,) for one observation
+    variance: Tensor  # (B,)
+    process: Process
+    factor: Tensor
+    nugget: Tensor
+    regression: LeastSquares
+    distances: Tensor
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The loss of B trials. Each is a sum over `blocks` sets of points, taken as independent."""
+
+    family: Family  # like the other tensors, with B * blocks entries
+    observations: Observations
+    pairs: Pairs
+    columns: Tensor  # [F, y]
+    counts: Tensor  # observed rows in each block
+    blocks: int
+    concentrated: bool
+    restricted: bool  # REML: the trend is integrated out, which matters when it has many terms
+    most_variance: float = MOST_VARIANCE
+
+    @staticmethod
+    def of(
+        observations: Observations, family: Family, blocks: int = 1, restricted: bool = False
+    ) -> Objective:
+        sites = observations.sites
+        if blocks > 1:
+            family = map_tensors(family, lambda tensor: tensor.repeat_interleave(blocks, 0))
+        columns = basis_and_targets(observations, family.trend.basis(sites))
+        counts = sites.mask().sum((1, 2)).to(columns.dtype)
+        if restricted:
+            counts = (counts - (columns[..., :-1] != 0).any(1).sum(-1)).clamp_min(1.0)
+        pairs = Pairs.between(sites, sites)
+        return Objective(
+            family,
+            observations,
+            pairs,
+            columns,
+            counts,
+            blocks,
+            observations.noise is None,
+            restricted,
+        )
+
+    @property
+    def rows(self) -> int:
+        return self.observations.sites.rows
+
+    @property
+    def totals(self) -> Tensor:
+        """Each trial's degrees of freedom, by which its loss is divided, (B,)."""
+        return self._over_blocks(self.counts)
+
+    def select(self, trials: Tensor) -> Objective:
+        """The loss of the given trials, which may repeat."""
+        within = torch.arange(self.blocks, device=trials.device)
+        entries = (trials[:, None] * self.blocks + within).flatten()
+        return map_tensors(self, lambda tensor: tensor[entries])
+
+    def evaluate(self, vector: Tensor) -> Evaluation:
+        advance("likelihood")
+        process = self.family.process(self._to_blocks(vector))
+        distances = self.pairs.distances(process.precision)
+        factor, nugget = factorise(self.pairs, self.observations, process, distances)
+        regression = LeastSquares.of(whiten(factor, self.columns))
+        count = self.totals
+        misfit = self._over_blocks(regression.residuals.square().sum((1, 2))) / count
+        half_log_det = _log_diagonal(factor)
+        if self.restricted:
+            half_log_det = half_log_det + _log_diagonal(regression.factor)
+        half_log_det = self._over_blocks(half_log_det)
+        variance = (
+            misfit.clamp(LEAST_VARIANCE, self.most_variance)
+            if self.concentrated
+            else vector[:, VARIANCE].exp()
+        )
+        value = ((2 * math.pi * variance).log() + misfit / variance) / 2 + half_log_det / count
+        return Evaluation(value, variance, process, factor, nugget, regression, distances)
+
+    def value(self, vector: Tensor) -> Tensor:
+        return self.evaluate(vector).value
+
+    def value_and_gradient(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """By `½ tr((R⁻¹ - α αᵀ / σ²) ∂R)`, which is cheaper than autograd through Cholesky."""
+        value, variance, process, factor, nugget, regression, distances = self.evaluate(vector)
+        residuals = regression.residuals
+        sites, family = self.observations.sites, self.family
+        variance = self._to_blocks(variance)
+        alpha = unwhiten(factor, residuals) * variance.rsqrt()[:, None, None]
+        if self.restricted:
+            trend = unwhiten(factor, whiten(regression.factor, regression.basis.mT).mT)
+            alpha = torch.cat([alpha, trend], -1)
+        weights = torch.cholesky_inverse(factor).mT.baddbmm_(alpha, alpha.mT, alpha=-1)
+        del factor
+        gradient = vector.new_zeros(len(variance), vector.shape[1])
+        on_diagonal = (
+            weights.diagonal(dim1=1, dim2=2).unflatten(1, (sites.slots, -1)) * sites.mask()
+        )
+        by_precision = self.pairs.log_precision_gradient(
+            weights, process.precision, process.profile, distances
+        )
+        if sites.slots > 1:  # the nugget and the relative noise grow with a derivative's variance
+            grows = process.nugget_pattern(sites)[:, 1:] * nugget[:, None, None]
+            if process.noise is not None:
+                relative = process.slope_variances(sites) * process.noise[:, 2, None, None]
+                gradient[:, -3] = on_diagonal[:, 1:].sum((1, 2)) * process.noise[:, 1]
+                gradient[:, -2] = (on_diagonal[:, 1:] * relative).sum((1, 2))
+                grows = grows + relative
+            by_precision.scatter_add_(
+                1, sites.axes.flatten(1), (on_diagonal[:, 1:] * grows).flatten(1)
+            )
+        if process.noise is not None:
+            gradient[:, -4] = on_diagonal[:, 0].sum(-1) * process.noise[:, 0]
+        if family.mixing is None:
+            gradient[:, THETA] = by_precision
+        else:
+            by_eta = (2 * by_precision / process.precision)[..., None]
+            gradient[:, THETA] = (family.mixing * by_eta).sum(1) * self._to_blocks(
+                vector[:, THETA]
+            ).exp()
+        if not self.concentrated:
+            explained = residuals.square().sum((1, 2))
+            if self.observations.noise is not None:
+                explained = explained + (on_diagonal * self.observations.noise).sum((1, 2))
+            gradient[:, VARIANCE] = self.counts - explained / variance
+        return value, self._over_blocks(gradient) / (2 * self.totals[:, None])
+
+    def with_free_variance(self) -> Objective:
+        return replace(self, concentrated=False)
+
+    def _to_blocks(self, per_trial: Tensor) -> Tensor:
+        return per_trial if self.blocks == 1 else per_trial.repeat_interleave(self.blocks, 0)
+
+    def _over_blocks(self, per_block: Tensor) -> Tensor:
+        return per_block if self.blocks == 1 else per_block.unflatten(0, (-1, self.blocks)).sum(1)
+
+
+def _log_diagonal(factor: Tensor) -> Tensor:
+    return factor.diagonal(dim1=1, dim2=2).log().sum(-1)

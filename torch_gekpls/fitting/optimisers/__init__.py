@@ -1,0 +1,1 @@
+"""Minimisers of an independent loss for each trial."""

@@ -1,0 +1,1 @@
+"""Saved models and tables of runs."""

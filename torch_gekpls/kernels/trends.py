@@ -1,0 +1,164 @@
+"""Polynomial trends. Each term is a product of two entries of `(1, x)`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..data.observations import Sites
+from ..support.tensors import in_chunks
+
+CONSTANT, LINEAR, SQUARES, QUADRATIC = range(4)
+TRENDS = {"constant": CONSTANT, "linear": LINEAR, "quadratic": QUADRATIC}
+LEVEL_NAMES = ("constant", "linear", "quadratic without cross terms", "quadratic")
+_MOST_INPUTS_FOR_CROSS_TERMS = 30
+
+
+def term_count(level: int, d: int) -> int:
+    """The number of coefficients."""
+    return (1, 1 + d, 1 + 2 * d, (1 + d) * (2 + d) // 2)[level]
+
+
+def highest_level(d: int) -> int:
+    """The richest trend that is offered for d inputs."""
+    return QUADRATIC if 1 < d <= _MOST_INPUTS_FOR_CROSS_TERMS else SQUARES
+
+
+def supported_level(sites: Sites) -> Tensor:
+    """The richest trend that each trial has enough observations for, (B,)."""
+    d, seen = sites.points.shape[-1], sites.mask()
+    rows, points = seen.sum((1, 2)), seen.any(1).sum(1)
+    level = (rows >= term_count(LINEAR, d)).long() + (rows >= term_count(SQUARES, d))
+    if highest_level(d) == QUADRATIC:
+        level = level + ((3 * rows >= 4 * term_count(QUADRATIC, d)) & (points > d))
+    return level
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A trend for each trial. Terms above a trial's own level are zero."""
+
+    levels: Tensor  # (B,)
+    top: int  # the highest of them
+
+    @staticmethod
+    def at(levels: Tensor) -> Trend:
+        return Trend(levels, int(levels.max()))
+
+    def values(self, points: Tensor) -> Tensor:
+        """The terms at points, (B, n, p)."""
+        if self.top == CONSTANT:
+            return points.new_ones(*points.shape[:-1], 1)
+        first, second, active = self._terms(points.shape[-1])
+        lifted = pad(points, (1, 0), value=1.0)
+        return lifted[..., first] * lifted[..., second] * active[:, None]
+
+    def basis(self, sites: Sites) -> Tensor:
+        """The terms as each row observes them, (B, N, p)."""
+        values = self.values(sites.points)[:, None]
+        if self.top == CONSTANT:
+            basis = pad(values, (0, 0, 0, 0, 0, sites.slots - 1))
+        else:
+            first, second, active = self._terms(sites.points.shape[-1])
+            lifted = pad(sites.points, (1, 0), value=1.0)[:, None]
+            in_first, in_second = (sites.axes[..., None] + 1 == f for f in (first, second))
+            slopes = in_first * lifted[..., second] + in_second * lifted[..., first]
+            if sites.step is not None:
+                slopes = torch.where(in_first & in_second, slopes + sites.step, slopes)
+            basis = torch.cat([values, slopes * active[:, None, None]], 1)
+        if sites.seen is not None:
+            basis = basis * sites.seen[..., None]
+        return basis.flatten(1, 2)
+
+    def gradient(self, points: Tensor, coefficients: Tensor) -> Tensor:
+        """The gradient (B, ..., n, d) of the polynomials `coefficients` (B, ..., p)."""
+        d = points.shape[-1]
+        if self.top == CONSTANT:
+            return points.new_zeros(*coefficients.shape[:-1], *points.shape[-2:])
+        first, second, active = self._terms(d)
+        lead = (len(points), *[1] * (coefficients.ndim - 2))
+        points, coefficients = points.view(*lead, -1, d), coefficients * active.view(*lead, -1)
+        slopes = coefficients[..., None, 1 : 1 + d].expand(
+            *coefficients.shape[:-1], *points.shape[-2:]
+        )
+        if self.top >= SQUARES:
+            slopes = slopes + 2 * points * coefficients[..., None, 1 + d : 1 + 2 * d]
+        if self.top == QUADRATIC:
+            cross = slice(1 + 2 * d, None)
+            upper = coefficients.new_zeros(*coefficients.shape[:-1], d, d)
+            upper[..., first[cross] - 1, second[cross] - 1] = coefficients[..., cross]
+            slopes = slopes + points @ (upper + upper.mT)
+        return slopes
+
+    def _terms(self, d: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The two factors of each term, (p,) each, and which terms each trial has, (B, p)."""
+        device = self.levels.device
+        inputs = torch.arange(1, d + 1, device=device)
+        groups = [
+            inputs.new_zeros(2, 1),
+            torch.stack([inputs, torch.zeros_like(inputs)]),
+            torch.stack([inputs, inputs]),
+        ]
+        if self.top == QUADRATIC:
+            groups.append(torch.triu_indices(d, d, 1, device=device) + 1)
+        first, second = torch.cat(groups[: self.top + 1], 1)
+        level = (first > 0).long() + (second > 0) + (second > first)
+        return first, second, level <= self.levels[:, None]
+
+
+class TrendRows:
+    """The basis F of values with full gradients, or of values alone, as products that never
+    form it.
+    """
+
+    def __init__(self, trend: Trend, sites: Sites) -> None:
+        self._trend, self._points, self._slots = trend, sites.points, sites.slots
+        self._values = trend.values(sites.points)
+        self._seen = sites.mask()[:, None].to(sites.points.dtype)
+        self._first, self._second, self._active = trend._terms(sites.points.shape[-1])
+
+    @property
+    def terms(self) -> int:
+        return self._values.shape[-1]
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        """`F β` for (B, R, p), as (B, R, 1 + d, n)."""
+        rows = (coefficients @ self._values.mT)[:, :, None]
+        if self._slots > 1:
+            rows = torch.cat([rows, self._trend.gradient(self._points, coefficients).mT], 2)
+        return rows.mul_(self._seen)
+
+    def adjoint(self, rows: Tensor) -> Tensor:
+        """`Fᵀ r` for (B, R, 1 + d, n), as (B, R, p)."""
+        rows, d, top = rows * self._seen, self._points.shape[-1], self._trend.top
+        result, slopes = rows[:, :, 0] @ self._values, rows[:, :, 1:]
+        if self._slots == 1 or top == CONSTANT:
+            return result
+        result[..., 1 : 1 + d] += slopes.sum(-1)
+        if top >= SQUARES:
+            result[..., 1 + d : 1 + 2 * d] += 2 * (slopes * self._points.mT[:, None]).sum(-1)
+        if top == QUADRATIC:
+            moments, cross = slopes @ self._points[:, None], slice(1 + 2 * d, None)
+            result[..., cross] += (moments + moments.mT)[
+                ..., self._first[cross] - 1, self._second[cross] - 1
+            ]
+        return result * self._active[:, None]
+
+    def gram(self, metric: Callable[[Tensor], Tensor] = lambda rows: rows) -> Tensor:
+        """`Fᵀ metric(F)`, (B, p, p)."""
+        return self.over_terms(lambda columns: self.adjoint(metric(columns)))
+
+    def over_terms(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply `function` to the columns of F, (B, p, 1 + d, n), a few at a time."""
+        B, n, _ = self._points.shape
+        identity = torch.eye(self.terms, dtype=self._points.dtype, device=self._points.device)
+        return in_chunks(
+            lambda part: function(self.apply(part)),
+            identity.expand(B, -1, -1),
+            B * n * self._slots,
+            least=4,
+        )

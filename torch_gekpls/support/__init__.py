@@ -1,0 +1,1 @@
+"""Checks, tensor helpers, memory limits, warnings and safe writing, for every layer."""

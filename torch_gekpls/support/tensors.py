@@ -1,0 +1,70 @@
+"""Small tensor helpers that every layer shares."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+EPS = torch.finfo(torch.float64).eps
+TINY = 1e-300
+# Elements in one working array: large enough for BLAS, small enough to stay in cache.
+CHUNK_ELEMENTS = 1 << 18
+
+Record = TypeVar("Record")
+
+
+@contextmanager
+def plain_tensors() -> Iterator[None]:
+    """Record no graph, and make no inference tensors, which a later gradient could not use."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
+    """Copy a dataclass with `function` applied to each tensor, nested dataclasses included."""
+    changes: dict[str, Any] = {}
+    for name in record.__dataclass_fields__:  # type: ignore[attr-defined]
+        value = getattr(record, name)
+        if isinstance(value, Tensor):
+            changes[name] = function(value)
+        elif dataclasses.is_dataclass(value):
+            changes[name] = map_tensors(value, function)
+    return dataclasses.replace(record, **changes)  # type: ignore[type-var]
+
+
+def take_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """Pick `rows` (B, ...) from each trial's `table` (B, n, ...)."""
+    trial = torch.arange(len(table), device=table.device)
+    return table[trial.view(-1, *[1] * (rows.ndim - 1)), rows]
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, cost: int, least: int = 1) -> Tensor:
+    """Apply `function` to slices of dimension 1, where one index takes `cost` working elements."""
+    size = max(least, CHUNK_ELEMENTS // max(cost, 1))
+    if x.shape[1] <= size:
+        return function(x)
+    if x.requires_grad:
+        return torch.cat([function(part) for part in x.split(size, 1)], 1)
+    # Small results kept between large temporaries fragment the heap, so write them into one array.
+    first = function(x[:, :size])
+    result = first.new_empty(*x.shape[:2], *first.shape[2:])
+    result[:, :size] = first
+    for start in range(size, x.shape[1], size):
+        result[:, start : start + size] = function(x[:, start : start + size])
+    return result
+
+
+def known_mean(values: Tensor, dim: int) -> Tensor:
+    """The mean of the entries that are not NaN, or zero where there are none."""
+    return values.nanmean(dim).nan_to_num(0.0)
+
+
+def permutation(count: int, seed: int, device: torch.device) -> Tensor:
+    """A seeded permutation, the same on every device, that leaves the global random state alone."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randperm(count, generator=generator, device="cpu").to(device)

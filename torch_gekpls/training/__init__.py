@@ -1,1 +1,0 @@
-"""The marginal likelihood, and its optimisation."""
