@@ -1,3 +1,4 @@
+import copy
 import warnings
 
 import numpy as np
@@ -146,8 +147,7 @@ def test_any_kind_of_array_gives_the_same_and_is_left_alone(name):
     assert all(map(torch.equal, arrays, (X, y, dy)))
     for array in arrays:
         array.zero_()
-    model._derived = {}
-    close(model.predict(Xq), expected, 1e-12)
+    close(copy.deepcopy(model).predict(Xq), expected, 1e-12)
 
 
 def test_data_frames_go_by_column_name():

@@ -1,5 +1,6 @@
 import ast
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,6 +29,13 @@ def test_imports_point_up_the_layers():
                 name = "." * node.level + (node.module or "")
                 target = importlib.util.resolve_name(name, ".".join(parts[:-1])) + ".__init__"
                 assert depth(target.split(".")[1]) <= depth(parts[1]), f"{path} imports {name}"
+
+
+def test_adapters_read_no_private_attribute_of_a_model():
+    for path in [*PACKAGE.glob("*.py"), *PACKAGE.glob("cli/*.py")]:
+        assert not re.findall(
+            r"(?:model|surrogate)\._(?:state|fingerprint|warned)", path.read_text()
+        )
 
 
 def test_the_package_works_without_its_extras():

@@ -12,6 +12,7 @@ import torch
 import torch_gekpls as gk
 from tests.helpers import FITTED, close, data, two_outputs, uniform
 from torch_gekpls.io import archive
+from torch_gekpls.models.surrogate import current
 
 SAVED = Path(__file__).with_name("saved")
 Xq = uniform(5, 3, seed=1)
@@ -44,7 +45,7 @@ def test_save_copy_pickle_and_state_dict_keep_the_predictions(name, tmp_path, de
     close(loaded.predict(Xq), model.predict(Xq), 1e-4)
     close(loaded.to(device).predict(Xq.to(device)).cpu(), model.predict(Xq), 1e-4)
     moved = loaded.to("meta")
-    assert moved._runs.X.is_meta
+    assert current(moved).runs.X.is_meta
     assert all(value.is_meta for value in moved.state_dict().values())
 
 
@@ -74,6 +75,18 @@ def test_files_of_format_1_still_open(name):
     model = gk.load(SAVED / "format1" / f"{name}.gk")
     close(model.predict(expected["Xq"]), expected[f"{name}/mean"], 1e-5)
     close(model.predict_variance(expected["Xq"]), expected[f"{name}/variance"], 1e-3)
+
+
+@pytest.mark.parametrize("name", FITTED)
+def test_released_state_dicts_still_load(name):
+    released = safetensors.torch.load_file(SAVED / "state_dicts_of_format1.safetensors")
+    expected = safetensors.torch.load_file(SAVED / "format1" / "expected.safetensors")
+    model = gk.load(SAVED / "format1" / f"{name}.gk")
+    model.covar_module.base_kernel.raw_theta.data += 1
+    model.scaling.shift += 1
+    own = {key.split("/")[1]: x for key, x in released.items() if key.startswith(f"{name}/")}
+    model.load_state_dict(own)
+    close(model.predict(expected["Xq"]), expected[f"{name}/mean"], 1e-5)
 
 
 def test_a_users_constraint_does_not_change_what_is_saved(tmp_path):

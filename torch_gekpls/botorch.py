@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .data.queries import Queries
 from .models.distributions import ExactNormal, IndependentOutputs
-from .models.surrogate import Surrogate
+from .models.posterior import Posterior as StatePosterior
+from .models.surrogate import Surrogate, current
 from .solvers.linalg import relative_cholesky, whiten
 from .support.checks import ArrayLike, as_tensor, require_finite
 from .support.reporting import import_extra
@@ -37,9 +38,7 @@ class _Fantasies:
 
 
 class SurrogateModel(GP, Model, FantasizeMixin):
-    """A posterior of values alone, in the user's units. `surrogate` is the model itself, not a
-    copy.
-    """
+    """A posterior of values alone, in the user's units. `surrogate` is shared, not copied."""
 
     def __init__(
         self,
@@ -49,19 +48,17 @@ class SurrogateModel(GP, Model, FantasizeMixin):
     ) -> None:
         super().__init__()
         self.surrogate, self._outputs, self._fantasies = surrogate, outputs, fantasies
+        self._layout = current(surrogate).runs.layout
 
     @property
     def num_outputs(self) -> int:
-        return len(self._outputs) if self._outputs else self.surrogate._runs.layout.outputs or 1
+        return len(self._outputs) if self._outputs else self._layout.outputs or 1
 
     @property
     def batch_shape(self) -> torch.Size:
-        trials = torch.Size(self.surrogate._runs.layout.trials)
-        return (
-            trials
-            if self._fantasies is None
-            else torch.broadcast_shapes(trials, self._fantasies.Y.shape[:-2])
-        )
+        trials = torch.Size(self._layout.trials)
+        fantasies = () if self._fantasies is None else self._fantasies.Y.shape[:-2]
+        return torch.broadcast_shapes(trials, fantasies)
 
     def posterior(  # type: ignore[override]
         self,
@@ -81,11 +78,9 @@ class SurrogateModel(GP, Model, FantasizeMixin):
         posterior = GPyTorchPosterior(
             _select(normal, 0) if single else IndependentOutputs.of(normal)
         )
-        return (
-            posterior
-            if posterior_transform is None
-            else posterior_transform(posterior=posterior, X=X)
-        )
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
 
     def subset_output(self, idcs: list[int]) -> SurrogateModel:
         own = self._outputs or list(range(self.num_outputs))
@@ -112,69 +107,56 @@ class SurrogateModel(GP, Model, FantasizeMixin):
 
         Plain runs go into the surrogate. Fantasies stay beside it, so that they share its factor.
         """
-        device = self.surrogate._runs.X.device
+        device = current(self.surrogate).runs.X.device
         X, Y = as_tensor("X", X, device), as_tensor("Y", Y, device)
-        trials = self.surrogate._runs.layout.trials
+        trials = self._layout.trials
         whole = self._fantasies is None and self._outputs is None
         shaped = X.shape[:-2] == trials and Y.ndim <= X.ndim
-        differentiated = (
-            dy is None and torch.is_grad_enabled() and (X.requires_grad or Y.requires_grad)
-        )
+        tracked = torch.is_grad_enabled() and (X.requires_grad or Y.requires_grad)
+        differentiated = tracked and dy is None
         if whole and shaped and not differentiated and not fantasizing.on():
-            return SurrogateModel(
-                self.surrogate.condition_on_observations(
-                    X, Y, dy, noise=noise, gradient_noise=gradient_noise
-                )
-            )
+            noises = {"noise": noise, "gradient_noise": gradient_noise}
+            return SurrogateModel(self.surrogate.condition_on_observations(X, Y, dy, **noises))
         if dy is not None:
-            raise ValueError(
-                "dy can be added only to a whole model, and with that model's batch shape"
-            )
+            raise ValueError("dy can be added only to a whole model, and with its batch shape")
         if Y.shape[-2:] != (X.shape[-2], self.num_outputs):
-            raise ValueError(
-                f"Y has shape {tuple(Y.shape)}; expected (..., {X.shape[-2]}, {self.num_outputs})"
-            )
+            expected = f"(..., {X.shape[-2]}, {self.num_outputs})"
+            raise ValueError(f"Y has shape {tuple(Y.shape)}; expected {expected}")
         require_finite("Y", Y, Y.ndim - 2)
         noise = self._usual_noise() if noise is None else as_tensor("noise", noise, device)
         added = [X, Y, noise.expand(*noise.shape[:-2], *Y.shape[-2:])]
         if (old := self._fantasies) is not None:
-            added = [
-                _stack_points(*pair) for pair in zip((old.X, old.Y, old.noise), added, strict=True)
-            ]
+            added = list(map(_stack_points, (old.X, old.Y, old.noise), added))
         return SurrogateModel(self.surrogate, self._outputs, _Fantasies(*added))
 
     def _usual_noise(self) -> Tensor:
         """(*trials, 1, k)."""
-        noise = self.surrogate.noise.reshape(*self.surrogate._runs.layout.trials, 1, -1)
+        noise = self.surrogate.noise.reshape(*self._layout.trials, 1, -1)
         return noise if self._outputs is None else noise[..., self._outputs]
 
     def _normal(self, X: Tensor) -> ExactNormal:
         """The posterior with batch shape (..., k)."""
         if (fantasies := self._fantasies) is None or fantasies.X.shape[-2] == 0:
-            return self._without_fantasies(
-                X
-                if fantasies is None
-                else _stack_points(fantasies.Y.new_empty(*fantasies.Y.shape[:-1], X.shape[-1]), X)
-            )
+            if fantasies is not None:  # none are left, but their batch shape holds
+                X = _stack_points(fantasies.Y.new_empty(*fantasies.Y.shape[:-1], X.shape[-1]), X)
+            return self._without_fantasies(X)
         f = fantasies.X.shape[-2]
         joint = self._without_fantasies(_stack_points(fantasies.X, X.double()))
         covariance = joint.covariance_matrix
-        factor = relative_cholesky(
-            covariance[..., :f, :f] + fantasies.noise.mT.diag_embed(), _FANTASY_JITTER
-        )
+        noisy = covariance[..., :f, :f] + fantasies.noise.mT.diag_embed()
+        factor = relative_cholesky(noisy, _FANTASY_JITTER)
         gain = whiten(factor, covariance[..., :f, f:])
         surprise = whiten(factor, (fantasies.Y.mT - joint.mean[..., :f])[..., None])
         mean = joint.mean[..., f:] + (gain.mT @ surprise)[..., 0]
         before = covariance[..., f:, f:]
-        after = (
-            before - gain.mT @ gain + (_FANTASY_JITTER * before.diagonal(0, -2, -1)).diag_embed()
-        )
+        jitter = (_FANTASY_JITTER * before.diagonal(0, -2, -1)).diag_embed()
+        after = before - gain.mT @ gain + jitter
         return ExactNormal(mean, after.expand(*mean.shape, -1))
 
     def _without_fantasies(self, X: Tensor) -> ExactNormal:
-        runs = self.surrogate._runs
-        layout = replace(runs.layout, outputs=runs.layout.outputs or 1)
-        normal = self.surrogate._posterior(Queries(X, layout, runs.X.shape[-1], runs.X.device))
+        state = current(self.surrogate)
+        layout = replace(self._layout, outputs=self._layout.outputs or 1)
+        normal = StatePosterior(state).normal(Queries(X, replace(state.runs, layout=layout)))
         return normal if self._outputs is None else _select(normal, self._outputs)
 
     # What a marginal log-likelihood and `fit_gpytorch_mll` ask of a model.

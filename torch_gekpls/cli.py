@@ -1,7 +1,5 @@
 """The `torch-gekpls` command."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import re
@@ -22,7 +20,7 @@ from .io.tables.datasets import Dataset, prediction_csv, query_points, training_
 from .io.tables.table import Dialect, read_table
 from .kernels.profiles import KERNELS
 from .kernels.trends import TRENDS
-from .models.surrogate import Surrogate
+from .models.surrogate import Surrogate, current
 from .problems import nrmse, relative_error
 from .support.files import check_writable, replacing
 from .support.reporting import import_extra, listening
@@ -42,39 +40,23 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torch-gekpls", description="Gradient-enhanced kriging on files of runs.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{fit,predict}")
-    columns: dict[str, Any] = {
-        "nargs": "+",
-        "action": "extend",
-        "default": [],
-        "metavar": "COLUMNS",
-    }
+    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    columns["metavar"] = "COLUMNS"
 
-    train = commands.add_parser(
-        "fit",
-        help="fit a model to a CSV or .npz file",
-        epilog="COLUMNS are names, patterns such as 'x*', or positions from 1 such as 2-17.",
-    )
+    epilog = "COLUMNS are names, patterns such as 'x*', or positions from 1 such as 2-17."
+    train = commands.add_parser("fit", help="fit a model to a CSV or .npz file", epilog=epilog)
     train.set_defaults(run=_fit)
     train.add_argument("file", type=Path)
     train.add_argument("--inputs", **columns)
     train.add_argument("--output", "--outputs", **columns)
     train.add_argument("--gradients", **columns, help="one selection for each output")
     train.add_argument("--gradient-file", type=Path, help="a second file that holds the gradients")
-    train.add_argument(
-        "--model",
-        default="auto",
-        type=_model_name,
-        choices=["auto", *_GRADIENT_MODELS, *_VALUE_MODELS],
-    )
+    models = ["auto", *_GRADIENT_MODELS, *_VALUE_MODELS]
+    train.add_argument("--model", default="auto", type=_model_name, choices=models)
     train.add_argument("--kernel", choices=KERNELS, help="for a named model")
     train.add_argument("--trend", choices=list(TRENDS), help="for a named model")
-    train.add_argument(
-        "--holdout",
-        type=float,
-        default=0.0,
-        metavar="SHARE",
-        help="share of the rows to test on, not to train on",
-    )
+    held_out = "share of the rows to test on, not to train on"
+    train.add_argument("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
     train.add_argument("--seed", type=int, default=0)
     train.add_argument("--save", type=Path, metavar="MODEL")
     train.add_argument(
@@ -164,26 +146,21 @@ def _fit(options: argparse.Namespace, dialect: Dialect) -> None:
     if options.plot:
         import_extra("matplotlib", "plot")
     second = read_table(options.gradient_file, dialect) if options.gradient_file else None
-    data = training_data(
-        read_table(options.file, dialect), options.inputs, options.output, options.gradients, second
-    )
+    table = read_table(options.file, dialect)
+    data = training_data(table, options.inputs, options.output, options.gradients, second)
     train, test = _split(len(data.X), options.holdout, options.seed)
     print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
     for output, pairs in zip(data.y.columns, data.pairing, strict=False):
-        print(
-            f"gradients of {output}: "
-            + ", ".join(f"{name} <- {column}" for name, column in pairs.items())
-        )
+        pairing = ", ".join(f"{name} <- {column}" for name, column in pairs.items())
+        print(f"gradients of {output}: {pairing}")
     start = time.perf_counter()
     with _progress():
         model = _fitted(options, data, train)
     print(f"model: {model}\ntime: {time.perf_counter() - start:.2f} s")
     held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
     if held_out:
-        predicted, actual = (
-            model.predict(held_out[0]).reshape(len(test), -1).T,
-            torch.tensor(held_out[1].to_numpy()).T,
-        )
+        predicted = model.predict(held_out[0]).reshape(len(test), -1).T
+        actual = torch.tensor(held_out[1].to_numpy()).T
         for output, scaled, relative in zip(
             data.y.columns, nrmse(predicted, actual), relative_error(predicted, actual), strict=True
         ):
@@ -236,16 +213,16 @@ def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Sur
 def _predict(options: argparse.Namespace, dialect: Dialect) -> None:
     _check_targets([options.out], [options.model, options.file])
     model = load(options.model, memory_limit_gb=options.memory_limit_gb)
-    layout, d = model._runs.layout, model._runs.X.shape[-1]
+    runs = current(model).runs
+    layout, d = runs.layout, runs.X.shape[-1]
     if layout.trials:
         raise ValueError(
             f"{options.model} holds a batch of trials {layout.trials}; predict with it from Python"
         )
     X = query_points(read_table(options.file, dialect), options.inputs, model.input_names, d)
     shape = (len(X), layout.outputs or 1)
-    mean, variance = (
-        method(X).reshape(shape).numpy() for method in (model.predict, model.predict_variance)
-    )
+    mean = model.predict(X).reshape(shape).numpy()
+    variance = model.predict_variance(X).reshape(shape).numpy()
     gradient = model.predict_gradient(X).reshape(*shape, d).numpy() if options.gradients else None
     text = prediction_csv(X, layout.output_labels(), mean, np.sqrt(variance), gradient)
     if options.out is None:

@@ -3,15 +3,13 @@
 Each function draws on `ax`, or on a new figure, and returns the figure.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .models.surrogate import Surrogate
+from .models.surrogate import Surrogate, current
 from .support.checks import ArrayLike, as_tensor, integer
 from .support.reporting import import_extra
 
@@ -26,9 +24,7 @@ _SLICE_POINTS = 200
 def plot_validation(
     model: Surrogate, X: ArrayLike = None, y: ArrayLike = None, *, output: int = 0, ax: Any = None
 ) -> Any:
-    """Predicted against held-out values with 95% intervals; leave-one-out if X and y are not
-    given.
-    """
+    """Predicted against held-out values, with 95% intervals; without X and y, leave-one-out."""
     name = _output_name(model, output)
     if (X is None) != (y is None):
         raise ValueError("X and y must be given together")
@@ -44,15 +40,12 @@ def plot_validation(
     if not len(actual):
         raise ValueError("the model has too few runs to hold one out; give X and y")
     ax = ax or _new_axes()[0]
-    ax.errorbar(
-        *columns[:, :: -(-len(actual) // _MOST_POINTS)], fmt="o", ms=3, elinewidth=0.6, ecolor="0.7"
-    )
+    shown = columns[:, :: -(-len(actual) // _MOST_POINTS)]
+    ax.errorbar(*shown, fmt="o", ms=3, elinewidth=0.6, ecolor="0.7")
     ax.axline((actual[0], actual[0]), slope=1, color="k", lw=0.8)
     error = np.sqrt(np.mean((predicted - actual) ** 2)) / (actual.std() or np.nan)
-    title = (
-        f"NRMSE {error:.3g}; 95% intervals cover "
-        f"{np.mean(np.abs(predicted - actual) <= margin):.0%}"
-    )
+    covered = np.mean(np.abs(predicted - actual) <= margin)
+    title = f"NRMSE {error:.3g}; 95% intervals cover {covered:.0%}"
     ax.set(xlabel=f"held-out {name}", ylabel=f"predicted {name}", title=title)
     ax.locator_params(axis="x", nbins=5)
     return ax.figure
@@ -63,13 +56,9 @@ def plot_importance(model: Surrogate, *, output: int = 0, ax: Any = None) -> Any
     name, shares = _output_name(model, output), _importance(model, output)
     order = np.argsort(-shares)[:_MOST_BARS][::-1]
     ax = ax or _new_axes()[0]
-    ax.barh(
-        range(len(order)), shares[order], tick_label=[_input_names(model)[index] for index in order]
-    )
-    ax.set(
-        xlabel="share of the squared gradient",
-        title=f"Importance for {name}: {len(order)} of {len(shares)} inputs",
-    )
+    ax.barh(range(len(order)), shares[order], tick_label=np.array(_input_names(model))[order])
+    title = f"Importance for {name}: {len(order)} of {len(shares)} inputs"
+    ax.set(xlabel="share of the squared gradient", title=title)
     return ax.figure
 
 
@@ -81,19 +70,14 @@ def plot_slice(
     output: int = 0,
     ax: Any = None,
 ) -> Any:
-    """The mean and its 95% band along one input, by default the most important, `through` a
-    point (d,).
-    """
-    name, names, X = _output_name(model, output), _input_names(model), model._runs.X[0]
+    """The mean and its 95% band `through` a point (d,), `along` an input or the chief one."""
+    name, names, X = _output_name(model, output), _input_names(model), current(model).runs.X[0]
     if isinstance(along, str):
         if along not in names:
             raise ValueError(f"along must be one of the model's inputs; got {along!r}")
         along = names.index(along)
-    index = (
-        int(_importance(model, output).argmax())
-        if along is None
-        else integer("along", along, 0, len(names) - 1)
-    )
+    along = int(_importance(model, output).argmax()) if along is None else along
+    index = integer("along", along, 0, len(names) - 1)
     point = X.mean(0) if through is None else as_tensor("through", through, X.device)
     if point.shape != X.shape[1:]:
         raise ValueError(f"through has shape {tuple(point.shape)}; expected ({len(names)},)")
@@ -112,7 +96,7 @@ def plot_slice(
 
 def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> Any:
     """The three plots side by side, with a row for each output."""
-    axes = _new_axes(model._runs.layout.outputs or 1, 3)
+    axes = _new_axes(current(model).runs.layout.outputs or 1, 3)
     for output, (first, second, third) in enumerate(axes.reshape(-1, 3)):
         plot_validation(model, X, y, output=output, ax=first)
         plot_importance(model, output=output, ax=second)
@@ -121,21 +105,21 @@ def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> 
 
 
 def _new_axes(rows: int = 1, columns: int = 1) -> np.ndarray:
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        (4.6 * columns, 4 * rows), layout="constrained"
-    )
+    size = 4.6 * columns, 4 * rows
+    figure = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
     return figure.subplots(rows, columns, squeeze=False).flatten()
 
 
 def _output_name(model: Surrogate, output: int) -> str:
-    layout = model._runs.layout
+    layout = current(model).runs.layout
     if layout.trials:
         raise ValueError(f"model is a batch of trials {layout.trials}; plots show a single one")
     return layout.output_labels()[integer("output", output, 0, (layout.outputs or 1) - 1)]
 
 
 def _input_names(model: Surrogate) -> list[str]:
-    return list(model.input_names or (f"x{index + 1}" for index in range(model._runs.X.shape[-1])))
+    d = current(model).runs.X.shape[-1]
+    return list(model.input_names or (f"x{index + 1}" for index in range(d)))
 
 
 def _importance(model: Surrogate, output: int) -> np.ndarray:

@@ -6,6 +6,12 @@ import torch_gekpls as gk
 from tests.helpers import KERNELS, MODELS, VALUE_MODELS, close, data, log_likelihood, uniform
 from torch_gekpls.fitting.optimisers.bracket import bracketed_search
 from torch_gekpls.fitting.optimisers.quasi_newton import minimise
+from torch_gekpls.models.prior import training_rows
+from torch_gekpls.models.surrogate import current
+
+
+def objective_of(model):
+    return current(model).recipe.fitter.objective(current(model), 0)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -16,7 +22,7 @@ def test_hand_gradient_matches_finite_differences(name, kernel, noise):
     dy[0, 1] = dy[3] = torch.nan
     options = {} if name in VALUE_MODELS else {"gradient_noise": noise}
     model = MODELS[name](X, y, dy, kernel=kernel, trend="linear", noise=noise, **options)
-    objective, vector = model._objective(0), model._vector().detach() + 2
+    objective, vector = objective_of(model), current(model).fit.parameters.vector() + 2
     steps = 1e-4 * torch.eye(vector.shape[1], dtype=torch.float64)
     expected = [(objective.value(vector + h) - objective.value(vector - h)) / 2e-4 for h in steps]
     close(objective.value_and_gradient(vector)[1], torch.stack(expected, 1), 1e-4)
@@ -27,8 +33,8 @@ def test_hand_gradient_matches_finite_differences(name, kernel, noise):
 def test_concentrated_likelihood_is_gpytorchs_at_its_optimum(name, kernel):
     model = MODELS[name](*data(8), kernel=kernel).fit()
     theirs = log_likelihood(model)
-    change_of_units = model._training_rows._units.log().mean()
-    ours = -model._objective(0).value(model._vector().detach())[0] - change_of_units
+    change_of_units = training_rows(current(model))._units.log().mean()
+    ours = -objective_of(model).evaluate(current(model).fit.parameters).value[0] - change_of_units
     assert theirs.item() == pytest.approx(ours.item(), abs=1e-5)
     theirs.backward()
     assert max(parameter.grad.abs().max() for parameter in model.parameters()) < 0.02

@@ -3,6 +3,8 @@ import torch
 
 import torch_gekpls as gk
 from tests.helpers import FITTED, MODELS, VALUE_MODELS, close, data, log_likelihood, uniform, wavy
+from torch_gekpls.models.posterior import Posterior
+from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense
 from torch_gekpls.support.reporting import listening
@@ -34,8 +36,8 @@ def test_other_solvers_take_runs_and_refit(name):
     (X, y, dy), Xq = data(44), uniform(99, 3, seed=1)
     grown = FITTED[name](X[:40], y[:40], dy[:40]).condition_on_observations(X[40:], y[40:], dy[40:])
     extended = grown.predict(Xq)
-    grown._derived, grown._sums = {}, None
-    close(extended, grown.predict(Xq), 1e-3)
+    state = current(grown)
+    close(extended, Posterior(state.with_runs(state.runs)).mean(Xq[None])[0], 1e-3)
     assert nrmse(grown.fit().predict(Xq), wavy(Xq)) < 0.1
 
 

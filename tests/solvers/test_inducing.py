@@ -8,9 +8,9 @@ from tests.helpers import KERNELS, close, data, uniform, wavy
 from torch_gekpls.data import sources
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels import cross
-from torch_gekpls.models import entry, many_points
+from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
-from torch_gekpls.solvers import normal_equations
+from torch_gekpls.solvers import inducing, normal_equations
 from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums
 
 
@@ -23,12 +23,12 @@ def test_collapsed_sums_equal_the_explicit_rows(kernel, device, monkeypatch):
     model = gk.DirectGEK(
         X, y, dy, kernel=kernel, trend="quadratic", noise="learn", gradient_noise="learn"
     )
-    observations, process = model._observations, model._solver.process
-    inducing = uniform(2, 9, 31, seed=1, device=device) - 0.5
-    sums = weighted_sums(observations, inducing, process)
+    observations, process = current(model).observations, current(model).solver.process
+    points = uniform(2, 9, 31, seed=1, device=device) - 0.5
+    sums = weighted_sums(observations, points, process)
     features = torch.cat(
         [
-            process.correlation(observations.sites, Sites.of_values(inducing)),
+            process.correlation(observations.sites, Sites.of_values(points)),
             process.trend.basis(observations.sites),
         ],
         -1,
@@ -43,7 +43,11 @@ def test_inducing_points_at_the_data_give_the_exact_model(kernel):
     X, y, _ = data(25)
     model = gk.Kriging(X, y, kernel=kernel, trend="linear", noise=1e-3)
     model.covar_module.base_kernel.theta = 3.0
-    exact, observations, x = model._solver, model._observations, uniform(1, 1, 9, 3, seed=1) - 0.5
+    exact, observations, x = (
+        current(model).solver,
+        current(model).observations,
+        uniform(1, 1, 9, 3, seed=1) - 0.5,
+    )
     points = observations.sites.points
     solver = InducingSolver(
         observations, exact.process, points, weighted_sums(observations, points, exact.process)
@@ -73,7 +77,7 @@ def test_a_few_wild_values_are_set_aside():
 
 
 def test_size_picks_the_solver_and_the_repr_says_so(monkeypatch):
-    monkeypatch.setattr(many_points, "_INDUCING_POINTS", 50)
+    monkeypatch.setattr(inducing, "INDUCING_POINTS", 50)
     assert "solver=inducing, " in repr(gk.fit(*data(3100, 2)))
 
 
@@ -90,8 +94,7 @@ def client():
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    for module in (entry, many_points):
-        monkeypatch.setattr(module, "SAMPLE_RUNS", 300)
+    monkeypatch.setattr(sources, "SAMPLE_RUNS", 300)
     monkeypatch.setattr(sources, "_MOST_RUNS_IN_A_TASK", 400)
 
 
@@ -108,7 +111,7 @@ def test_dask_gives_the_same_model(client, small_sample, tmp_path):
         close(model.predict(Xq), local.predict(Xq), 1e-5)
         close(model.predict_variance(Xq), local.predict_variance(Xq), 1e-2)
         assert model.wild_gradients == local.wild_gradients == 5
-    assert len(model._runs.X[0]) == 300
+    assert len(current(model).runs.X[0]) == 300
     model.save(tmp_path / "model")
     loaded = gk.load(tmp_path / "model")
     assert torch.equal(loaded.predict(Xq), model.predict(Xq))

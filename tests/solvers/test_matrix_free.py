@@ -4,6 +4,7 @@ from linear_operator import LinearOperator
 
 import torch_gekpls as gk
 from tests.helpers import KERNELS, TRENDS, close, data, uniform, wavy, with_gradient
+from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
 from torch_gekpls.solvers import conjugate_gradients
 from torch_gekpls.solvers.linalg import add_diagonal
@@ -27,7 +28,11 @@ def both(*arrays, **options):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_operator_is_the_dense_matrix(kernel, device):
     model = gk.DirectGEK(*gappy(device), kernel=kernel, gradient_noise="learn")
-    observations, process, nugget = model._observations, model._solver.process, model.nugget
+    observations, process, nugget = (
+        current(model).observations,
+        current(model).solver.process,
+        model.nugget,
+    )
     operator = GradientKernelOperator.of(observations, process, nugget)
     dense = add_diagonal(
         process.correlation(observations.sites, observations.sites),
@@ -49,7 +54,7 @@ def test_mean_matches_and_covariance_bounds_the_dense_solver(kernel, trend, nois
     Xq = uniform(12, 4, seed=1, device=device)
     close(free.predict(Xq), dense.predict(Xq), 1e-6)
     close(free.predict_gradient(Xq), dense.predict_gradient(Xq), 1e-6)
-    assert free._solver.residual.max() < 1e-8
+    assert current(free).solver.residual.max() < 1e-8
     bound, exact = free(Xq).covariance_matrix, dense(Xq).covariance_matrix
     assert torch.linalg.eigvalsh(bound - exact).min() > -1e-9
     close(free.predict_variance(Xq), bound.diagonal(0, 1, 2), 1e-6)
@@ -78,7 +83,7 @@ def test_an_unconverged_solve_raises_the_nugget_and_warns(monkeypatch):
     monkeypatch.setattr(conjugate_gradients, "_MOST_STEPS", 10)
     with pytest.warns(UserWarning, match="a nugget of"):
         model = gk.DirectGEK(*data(30, 8), solver="matrix-free").fit()
-    assert model._solver.residual <= 1e-5
+    assert current(model).solver.residual <= 1e-5
     assert model.nugget > 1e-6
 
 

@@ -4,8 +4,6 @@ Between neighbours, `y' - y = (g + g') · (x' - x) / 2` holds exactly for a quad
 left side on the right gives the factor by which the gradients are off.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -28,31 +26,23 @@ def gradient_doubt(runs: Runs, scaling: Scaling) -> str | None:
     stride = -(-runs.X.shape[1] // _MOST_RUNS)
     X, y, dy = runs.X[:, ::stride], runs.y[:, ::stride], runs.dy[:, ::stride]
     usable = (y + dy.sum(-1)).isfinite()
-    points, y, dy = (
-        (X - scaling.centre) / scaling.width,
-        scaling.values(y).nan_to_num(0.0),
-        dy.nan_to_num(0.0),
-    )
-    distances = torch.baddbmm(
-        (points.square().sum(-1) + 1e30 * ~usable)[:, None], points, points.mT, alpha=-2
-    )
+    points = (X - scaling.centre) / scaling.width
+    y, dy = scaling.values(y).nan_to_num(0.0), dy.nan_to_num(0.0)
+    norms = points.square().sum(-1) + 1e30 * ~usable
+    distances = torch.baddbmm(norms[:, None], points, points.mT, alpha=-2)
     distances.diagonal(dim1=1, dim2=2).fill_(torch.inf)
     nearest = distances.argmin(-1)
     usable = usable & usable.gather(1, nearest)
-    rise, move = (
-        (y.gather(1, nearest) - y) * usable,
-        (take_rows(points, nearest) - points) * usable[..., None],
-    )
+    rise = (y.gather(1, nearest) - y) * usable
+    move = (take_rows(points, nearest) - points) * usable[..., None]
 
     def regress(slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The factor, the share of the rises that it explains, and whether that is evidence."""
         theirs = take_rows(slopes, nearest)
         predicted = ((slopes + theirs) * move).sum(-1) / 2
         # Every pair has about the same say, so that a few steep ones cannot decide.
-        size = sum(
-            part / part.mean(-1, keepdim=True).clamp_min(TINY)
-            for part in (predicted.abs(), rise.abs())
-        )
+        parts = predicted.abs(), rise.abs()
+        size = sum(part / part.mean(-1, keepdim=True).clamp_min(TINY) for part in parts)
         predicted, observed = predicted / (1 + size), rise / (1 + size)
         product = (predicted * observed).sum(-1)
         factor = product / predicted.square().sum(-1).clamp_min(TINY)
@@ -61,14 +51,8 @@ def gradient_doubt(runs: Runs, scaling: Scaling) -> str | None:
         resolved = (slopes * theirs * usable[..., None]).sum((1, 2)) > 0
         pairs = usable.sum(-1) / 2  # neighbours are often mutual
         significant = explained * (pairs - 1) > _LEAST_T_SQUARED * (1 - explained)
-        return (
-            factor,
-            explained,
-            resolved
-            & significant
-            & (explained > _LEAST_EXPLAINED)
-            & (2 * pairs >= torch.where(explained > 0.995, _LEAST_PAIRS, 2 * _LEAST_PAIRS)),
-        )
+        enough = 2 * pairs >= torch.where(explained > 0.995, _LEAST_PAIRS, 2 * _LEAST_PAIRS)
+        return factor, explained, resolved & significant & (explained > _LEAST_EXPLAINED) & enough
 
     factor, explained, clear = regress(dy * scaling.slope_unit())
     # The rule's own error shrinks the regression, so the true factor may be up to factor /

@@ -1,13 +1,12 @@
 """Merges repeated runs, which would make the covariance matrix singular."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..support.reporting import listed
 from .runs import Runs
 
 # Repeats that differ by less than this share of the data's range differ by round-off alone.
@@ -34,6 +33,20 @@ def merge_duplicates(runs: Runs) -> tuple[Runs, Tensor]:
     return replace(runs, y=y[..., 0], dy=dy), conflicts
 
 
+def required_noise(conflicts: Tensor) -> Tensor:
+    """Which of the three noises the conflicts call for, (B, 3)."""
+    return conflicts.any(1)[:, [0, 1, 1]]
+
+
+def conflict_doubt(conflicts: Tensor, learned: Tensor) -> str | None:
+    """Name the repeats that call for a noise which was not being learned."""
+    if not (required_noise(conflicts) & ~learned).any():
+        return None
+    rows = conflicts.any(-1).any(0).nonzero()[:, 0].tolist()
+    what = f"({listed(rows, 6)}) whose {'y' if conflicts[..., 0].any() else 'dy'} differs"
+    return f"X has duplicate rows {what}; the difference is treated as noise"
+
+
 def _group_equal_points(X: Tensor) -> Tensor | None:
     """A label for each of the B n points, equal for equal points of a trial; None if all differ."""
     B, n, d = X.shape
@@ -49,9 +62,7 @@ def _group_equal_points(X: Tensor) -> Tensor | None:
 
 def _over_group(values: Tensor, group: Tensor, reduction: str) -> Tensor:
     index = group[:, None].expand_as(values)
-    reduced = torch.zeros_like(values).scatter_reduce(
-        0, index, values, reduction, include_self=False
-    )
+    reduced = values.scatter_reduce(0, index, values, reduction, include_self=False)
     return reduced[group]
 
 

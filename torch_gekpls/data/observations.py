@@ -57,6 +57,10 @@ class Observations:
     targets: Tensor  # (B, 1 + m, n), zero where not seen
     noise: Tensor | None = None  # (B, 1 + m, n) known variances
 
+    def sliced(self, points: slice) -> Observations:
+        B, n, _ = self.sites.points.shape
+        return self.take(torch.arange(n, device=self.targets.device)[points].expand(B, 1, -1))
+
     def take(self, points: Tensor) -> Observations:
         """Blocks of points, (B, G, b), as B G trials of b points."""
         trial = torch.arange(len(points), device=points.device)[:, None, None]
@@ -68,9 +72,8 @@ class Observations:
         seen = None if old.seen is None else pick(old.seen)
         step = None if old.step is None else old.step.repeat_interleave(points.shape[1], 0)
         sites = Sites(old.points[trial, points].flatten(0, 1), pick(old.axes), seen, step)
-        return Observations(
-            sites, pick(self.targets), None if self.noise is None else pick(self.noise)
-        )
+        noise = None if self.noise is None else pick(self.noise)
+        return Observations(sites, pick(self.targets), noise)
 
 
 def all_axes(points: Tensor) -> Tensor:
@@ -80,11 +83,7 @@ def all_axes(points: Tensor) -> Tensor:
 
 
 def observe(
-    runs: Runs,
-    scaling: Scaling,
-    axes: Tensor | None = None,
-    chosen: Tensor | None = None,
-    step: Tensor | None = None,
+    runs: Runs, scaling: Scaling, axes: Tensor | None = None, chosen: Tensor | None = None
 ) -> Observations:
     """Scale the runs, and keep the derivatives `axes` (default: all known) where `chosen`."""
     points = scaling.inputs(runs.X)
@@ -105,5 +104,5 @@ def observe(
         if runs.gradient_noise is not None:
             noise[:, 1:] = scaling.gradient_variances(runs, runs.gradient_noise).mT.gather(1, axes)
     seen = ~targets.isnan()
-    sites = Sites(points, axes, None if seen.all() else seen, step if axes.shape[1] else None)
+    sites = Sites(points, axes, None if seen.all() else seen)
     return Observations(sites, targets.nan_to_num(0.0), noise)

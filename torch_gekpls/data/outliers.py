@@ -1,7 +1,5 @@
 """Finds the few wild gradients and values that would spoil a fit."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch
@@ -32,9 +30,8 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
     def steepness(dy: Tensor) -> Tensor:
         return (dy * width).square().nanmean(-1).sqrt()
 
-    steep = (
-        steepness(runs.dy) / steepness(reference.dy).nanmedian(1, keepdim=True).values
-    ).nan_to_num(0.0, 0.0)
+    usual = steepness(reference.dy).nanmedian(1, keepdim=True).values
+    steep = (steepness(runs.dy) / usual).nan_to_num(0.0, 0.0)
     count = int((steep > _STEEP).sum(1).max())
     if not count:
         return wild
@@ -46,9 +43,8 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
         distances = torch.cdist((suspects.X - lower) * unit, (reference.X - lower) * unit)
         near = distances.topk(1 + _NEIGHBOURS, largest=False).indices  # the run itself may be one
         rises = take_rows(reference.y, near) - suspects.y[..., None]
-        claimed = (
-            (take_rows(reference.X, near) - suspects.X[:, :, None]) * suspects.dy[:, :, None]
-        ).nansum(-1)
+        moves = take_rows(reference.X, near) - suspects.X[:, :, None]
+        claimed = (moves * suspects.dy[:, :, None]).nansum(-1)
         wild.scatter_(1, rows, claimed.square().sum(-1) > limit**2 * rises.square().nansum(-1))
     return wild & (steep > _STEEP)
 
@@ -56,9 +52,8 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
 def without_wild_gradients(runs: Runs, reference: Runs) -> tuple[Runs, Tensor]:
     """The runs with those gradients unknown, and how many there were, (B,)."""
     wild = _wild_gradients(runs, reference)
-    return runs if runs.dy is None else replace(
-        runs, dy=runs.dy.masked_fill(wild[..., None], torch.nan)
-    ), wild.sum(1)
+    dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
+    return replace(runs, dy=dy), wild.sum(1)
 
 
 def residual_limit(residuals: Tensor) -> Tensor:

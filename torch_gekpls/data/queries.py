@@ -1,20 +1,18 @@
 """Broadcasts query points against a model's trials, and puts results back in the user's shape."""
 
-from __future__ import annotations
-
 import math
 
-import torch
 from torch import Tensor
 
 from ..support.checks import ArrayLike, as_tensor, require_finite
-from .runs import Layout
+from .runs import Runs
 
 
 class Queries:
     """Checked queries as `points` (B, G, q, d): G sets of q points for each of the B fits."""
 
-    def __init__(self, Xq: ArrayLike, layout: Layout, d: int, device: torch.device) -> None:
+    def __init__(self, Xq: ArrayLike, runs: Runs) -> None:
+        layout, d, device = runs.layout, runs.X.shape[-1], runs.X.device
         Xq = as_tensor("Xq", layout.in_input_order("Xq", Xq), device)
         given = tuple(Xq.shape)
         if Xq.ndim < 2:

@@ -16,6 +16,7 @@ from ..support.checks import (
     reject,
     require_finite,
 )
+from ..support.reporting import warn
 from ..support.tensors import take_rows
 
 
@@ -31,9 +32,8 @@ class Layout:
     def output_labels(self) -> tuple[str, ...]:
         """The outputs' names, or made-up ones."""
         count = self.outputs or 1
-        return self.output_names or (
-            ("y",) if count == 1 else tuple(f"y{i + 1}" for i in range(count))
-        )
+        made_up = ("y",) if count == 1 else tuple(f"y{i + 1}" for i in range(count))
+        return self.output_names or made_up
 
     def in_input_order(self, name: str, X: ArrayLike) -> ArrayLike:
         """A data frame's columns in the order of the training frame's; anything else as it is."""
@@ -51,6 +51,15 @@ class Layout:
     def batch_shape(self) -> torch.Size:
         return torch.Size(self.trials if self.outputs is None else (*self.trials, self.outputs))
 
+    def per_fit(self, values: Tensor) -> Tensor:
+        """(B, ...) to a copy of shape (*trials, [k], ...)."""
+        shaped = values.reshape((*self.batch_shape, *values.shape[1:]))
+        return shaped.clone(memory_format=torch.contiguous_format)
+
+    def flat(self, values: Tensor) -> Tensor:
+        """The inverse of `per_fit`, as a view."""
+        return values.reshape(self.batch_shape.numel(), *values.shape[len(self.batch_shape) :])
+
     def share(self, array: Tensor) -> Tensor:
         """(*trials, a, b) to (B, a, b), repeated for each output."""
         flat = array.reshape(-1, *array.shape[-2:])
@@ -65,7 +74,7 @@ class Layout:
 
     def restore(self, array: Tensor) -> Tensor:
         """(B, n, ...) to (*trials, n, [k], ...)."""
-        array, lead = array.reshape(*self.batch_shape, *array.shape[1:]), len(self.trials)
+        array, lead = self.per_fit(array), len(self.trials)
         return array if self.outputs is None else array.movedim(lead, lead + 1)
 
 
@@ -91,6 +100,17 @@ class Runs:
         rows = rows.expand(len(self.X), -1)
         taken: dict = {name: take_rows(value, rows) for name, value in self.columns().items()}
         return replace(self, **taken)
+
+    def sliced(self, rows: slice) -> Runs:
+        views: dict = {name: value[:, rows] for name, value in self.columns().items()}
+        return replace(self, **views)
+
+    def starts_with(self, other: Runs) -> bool:
+        first = self.sliced(slice(other.X.shape[1]))
+        return all(
+            torch.allclose(value, getattr(first, name), rtol=0, atol=0, equal_nan=True)
+            for name, value in other.columns().items()
+        )
 
     def extend(self, new: Runs) -> Runs:
         """These runs, then `new`. Absent gradients are unknown, and absent noise is the mean."""
@@ -150,6 +170,35 @@ def check_runs(
         bounds=None if bounds is None else layout.share(check_bounds(bounds, X)),
         **{name: layout.flatten(array) for name, array in arrays.items() if array is not None},
     )
+
+
+def check_added_runs(
+    old: Runs,
+    X: ArrayLike,
+    y: ArrayLike,
+    dy: ArrayLike,
+    noise: ArrayLike,
+    gradient_noise: ArrayLike,
+) -> Runs:
+    """Check runs that are to join `old`."""
+    layout, d, device = old.layout, old.X.shape[-1], old.X.device
+    X, y = as_tensor("X", layout.in_input_order("X", X), device), as_tensor("y", y, device)
+    if X.shape == (d,) and (d > 1 or y.ndim == 0):  # one run, without its axis
+        X, y = X[None], y.reshape(1, -1)
+        dy = None if dy is None else as_tensor("dy", dy, device).reshape(1, y.shape[1], -1)
+    if dy is not None and old.dy is None:
+        warn("dy is ignored: this model was built without gradients")
+        dy = gradient_noise = None
+    if isinstance(noise, str) or isinstance(gradient_noise, str):
+        raise ValueError("noise and gradient_noise of added runs must be None or known variances")
+    new = check_runs(X, y, dy, noise=noise, gradient_noise=gradient_noise, device=device)
+    given = new.layout.trials, new.X.shape[-1], new.layout.outputs or 1
+    expected = layout.trials, d, layout.outputs or 1
+    if given != expected:
+        raise ValueError(
+            f"X and y have (trials, inputs, outputs) = {given}, but the model has {expected}"
+        )
+    return replace(new, layout=layout)
 
 
 def _restore_unit_axes(array: Tensor, shape: tuple[int, ...], X: Tensor, layout: Layout) -> Tensor:

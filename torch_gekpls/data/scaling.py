@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..support.tensors import EPS, known_mean
 from .runs import Runs
@@ -13,7 +15,8 @@ from .warping import Warp
 _CONSTANT_INPUT_SLOPE = 1e-2
 
 
-class Scaling(nn.Module):
+@dataclass(frozen=True)
+class Scaling:
     """Inputs go to `(x - centre) / width`, then through an optional rotation.
 
     Values go to `(y - shift) / spread`, then through an optional warp.
@@ -23,20 +26,22 @@ class Scaling(nn.Module):
     width: Tensor  # (B, 1, d)
     shift: Tensor  # (B, 1)
     spread: Tensor  # (B, 1)
-    rotation: Tensor | None  # (B, d, d), orthogonal
-    warp: Tensor | None  # (B, 3), the parameters of a Warp
+    rotation: Tensor | None = None  # (B, d, d), orthogonal
+    warp: Tensor | None = None  # (B, 3), the parameters of a Warp
 
-    def __init__(self, runs: Runs) -> None:
-        super().__init__()
-        self.register_buffer("rotation", None)
-        self.register_buffer("warp", None)
-        for name, value in _measure(runs).items():
-            self.register_buffer(name, value)
+    @staticmethod
+    def of(runs: Runs) -> Scaling:
+        return Scaling(**_measure(runs))
 
-    def measure(self, runs: Runs) -> None:
-        """Take the units anew from `runs`."""
-        for name, value in _measure(runs).items():
-            setattr(self, name, value)
+    def remeasured(self, runs: Runs) -> Scaling:
+        return replace(self, **_measure(runs))
+
+    @property
+    def rotates(self) -> Tensor:
+        """(B,)."""
+        if self.rotation is None:
+            return torch.zeros_like(self.shift[:, 0], dtype=torch.bool)
+        return (self.rotation.diagonal(0, 1, 2) != 1).any(-1)
 
     def inputs(self, X: Tensor) -> Tensor:
         return self._rotate((X - self.centre).div_(self.width))

@@ -12,9 +12,12 @@ from torch import Tensor
 
 from ..support.checks import ArrayLike
 from ..support.reporting import import_extra
+from ..support.tensors import permutation
 from .runs import Runs, check_runs
 
 Total = TypeVar("Total")
+# All choices are made on a sample of this many runs, so their cost does not grow with n.
+SAMPLE_RUNS = 20_000
 _CHUNK_RUNS = 8192
 # A task returns M² numbers, so each should cover many runs.
 _MOST_RUNS_IN_A_TASK = 100_000
@@ -30,6 +33,9 @@ class RunsInMemory:
 
     def __len__(self) -> int:
         return self.runs.X.shape[1]
+
+    def take(self, rows: Tensor, client: Any) -> Runs:
+        return self.runs.take(rows.to(self.runs.X.device))
 
     def chunks(self, size: int = _CHUNK_RUNS) -> Iterator[Runs]:
         for rows in torch.arange(len(self), device=self.runs.X.device).split(size):
@@ -56,9 +62,7 @@ class RunsInDask:
         }
         for name, value in arrays.items():
             if np.isnan(value.shape).any():
-                raise ValueError(
-                    f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes()"
-                )
+                raise ValueError(f"{name} has unknown chunks; call {name}.compute_chunk_sizes()")
             if value.shape[:1] != arrays["X"].shape[:1] or arrays["X"].ndim != 2:
                 raise ValueError(
                     f"{name} has shape {value.shape}, but X has shape {arrays['X'].shape}; "
@@ -93,6 +97,11 @@ class RunsInDask:
         ]
 
 
+def draw_sample(source: RunsInMemory | RunsInDask, seed: int, client: Any) -> Runs:
+    """Up to `SAMPLE_RUNS` runs, in random order."""
+    return source.take(permutation(len(source), seed, torch.device("cpu"))[:SAMPLE_RUNS], client)
+
+
 def _checked_chunk(start: int, *arrays: np.ndarray) -> Runs:
     try:
         return check_runs(*arrays)
@@ -110,9 +119,7 @@ def total_over(
     merge: Callable[[Total, Total], Total],
     client: Any,
 ) -> Total:
-    """Fold `add` over all the runs; on a cluster, each task does so for its share and `merge`
-    joins them.
-    """
+    """Fold `add` over all the runs; on a cluster, over each task's share, and then `merge`."""
     if client is None:
         total = None
         for chunk in source.chunks():

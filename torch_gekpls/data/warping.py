@@ -30,9 +30,7 @@ class Warp:
 
     @staticmethod
     def with_pole(values: Tensor, gap: Tensor | float) -> Warp:
-        """The logarithm whose pole is `gap` below the least value, or above the greatest if
-        negative.
-        """
+        """The logarithm whose pole is `gap` below the values, or above them if negative."""
         low, high = values.amin(1), values.amax(1)
         gap = torch.zeros_like(low) + gap
         pole = torch.where(gap > 0, low, high) - gap
@@ -45,11 +43,8 @@ class Warp:
         """The warp that keeps the same gap to other values."""
         pole = -1 / self._bend[:, 0]
         gap = (torch.where(pole < 0, self._low[:, 0], self._high[:, 0]) - pole) / _NEAR_REACH
-        return Warp(
-            torch.where(
-                self.bends[:, None], Warp.with_pole(values, gap).parameters, self.parameters
-            )
-        )
+        moved = Warp.with_pole(values, gap).parameters
+        return Warp(torch.where(self.bends[:, None], moved, self.parameters))
 
     @property
     def bends(self) -> Tensor:

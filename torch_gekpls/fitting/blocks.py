@@ -1,7 +1,5 @@
 """The likelihood of data that is too large for one matrix, as a sum over small blocks of points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -40,12 +38,10 @@ def choose_blocks(observations: Observations, seed: int) -> Tensor:
         return torch.cat([order, order[:, : count * size - n]], 1).view(B, count, size)
     # Only runs with gradients are worth a block's few places.
     sloped = observations.sites.mask()[:, min(1, slots - 1) :].any(1)
-    order = order.gather(
-        1, sloped.gather(1, order).to(torch.int8).argsort(dim=1, descending=True, stable=True)
-    )
-    distances = half_squared_distances(
-        take_rows(points, order[:, :most]), points, torch.ones_like(points[:, 0])
-    )
+    flags = sloped.gather(1, order).to(torch.int8)
+    order = order.gather(1, flags.argsort(dim=1, descending=True, stable=True))
+    centres = take_rows(points, order[:, :most])
+    distances = half_squared_distances(centres, points, torch.ones_like(points[:, 0]))
     return (distances + 1e6 * ~sloped[:, None]).topk(size, largest=False).indices
 
 
@@ -70,9 +66,8 @@ def block_targets(
     A block is too small for cross terms, so those are removed beforehand.
     """
     if blocks.shape[2] < observations.sites.points.shape[1] and trend.top > SQUARES:
-        observations = without_trend(
-            observations, Trend.at(trend.levels * (trend.levels > SQUARES))
-        )
+        crossed = Trend.at(trend.levels * (trend.levels > SQUARES))
+        observations = without_trend(observations, crossed)
         trend = Trend.at(trend.levels.clamp_max(SQUARES))
     return observations.take(blocks), trend
 
@@ -89,6 +84,5 @@ def block_objective(
     it the sign of a long length scale.
     """
     taken, trend = block_targets(observations, family.trend, blocks)
-    return Objective.of(
-        prepare(taken), replace(family, trend=trend), blocks.shape[1], restricted=True
-    )
+    family = replace(family, trend=trend)
+    return Objective.of(prepare(taken), family, blocks.shape[1], restricted=True)

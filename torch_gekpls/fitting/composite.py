@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..kernels.pls import value_weights
-from ..support.tensors import TINY, known_mean, take_rows
-from .objective import NOISE, THETA, VARIANCE, Objective
+from ..solvers.process import ON_SLOPES, ON_VALUES, RELATIVE
+from ..support.tensors import TINY, known_mean, take_rows, where_trials
+from .objective import Objective
 from .optimisers.quasi_newton import minimise
-from .search import search_box, start_vector
+from .parameters import Parameters
 
 _SCALES = (-3.5, -1.0, 1.5)
 _NOISES = (math.log(1e-3), math.log(1e-9))
@@ -33,6 +34,12 @@ def gradient_deviations(observations: Observations) -> Tensor:
     return slopes - slopes.nanmean(1, keepdim=True)
 
 
+def _slope_variances(observations: Observations) -> Tensor:
+    """(B, d), with the average for an input that has no derivative. Below 1e-20 is round-off."""
+    variances = gradient_deviations(observations).square().nanmean(1)
+    return torch.where(variances.isnan(), known_mean(variances, 1)[:, None], variances) + 1e-20
+
+
 def metric_shapes(observations: Observations, residuals: Observations) -> Tensor:
     """A few guesses (B, d, h) at how η varies over the inputs, for the likelihood to mix."""
     points = observations.sites.points
@@ -41,13 +48,7 @@ def metric_shapes(observations: Observations, residuals: Observations) -> Tensor
         values = observations.targets[:, 0].masked_fill(~observations.sites.mask()[:, 0], torch.nan)
         shapes.append(value_weights(points, values, 1)[..., 0].square())
     else:
-        whole, left = (
-            gradient_deviations(data).square().nanmean(1) for data in (observations, residuals)
-        )
-        whole, left = (
-            torch.where(part.isnan(), known_mean(part, 1)[:, None], part) for part in (whole, left)
-        )
-        whole, left = (part + 1e-20 for part in (whole, left))  # less is round-off
+        whole, left = map(_slope_variances, (observations, residuals))
         shapes += [left.sqrt(), left, whole]
     mixing = torch.stack(shapes, -1).clamp_min(TINY)
     return (mixing / mixing.sum(1, keepdim=True)).clamp_min(_LEAST_SHARE)
@@ -55,18 +56,16 @@ def metric_shapes(observations: Observations, residuals: Observations) -> Tensor
 
 @dataclass(frozen=True)
 class Estimate:
-    """A vector with a θ for each input, the noises that it uses, and its loss."""
+    """Parameters with a θ for each input, the noises that they use, and their loss."""
 
-    vector: Tensor  # (B, d + 4)
+    parameters: Parameters
     learned: Tensor  # (B, 3)
     loss: Tensor  # (B,)
 
 
 @dataclass(frozen=True)
 class _Anchored:
-    """An objective with a normal prior on how far each log θ moves, apart from their common
-    move.
-    """
+    """An objective with a normal prior on how far each log θ moves from their common move."""
 
     objective: Objective
     anchor: Tensor
@@ -83,88 +82,79 @@ class _Anchored:
 
     def value_and_gradient(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.objective.value_and_gradient(vector)
-        moved = vector[:, THETA] - self.anchor
+        moved = Parameters.of(vector).theta - self.anchor
         moved = moved - moved.mean(1, keepdim=True)
         pull = moved / (_PRIOR_SPREAD**2 * self.objective.totals[:, None])
-        gradient[:, THETA] += pull
+        Parameters.of(gradient).theta.add_(pull)
         return value + (pull * moved).sum(1) / 2, gradient
 
 
-def best_of(objective: Objective, vectors: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Each trial's best vector, and its loss."""
-    least = torch.stack([objective.value(vector) for vector in vectors], 1).min(1)
-    return take_rows(torch.stack(vectors, 1), least.indices), least.values
-
-
-def shifted(vector: Tensor, scale: float, noise: float | None = None) -> Tensor:
-    """With `scale` added to every log θ, and perhaps with every log noise set."""
-    vector = vector.clone()
-    vector[:, THETA] += scale
-    if noise is not None:
-        vector[:, NOISE] = noise
-    return vector
+def best_of(objective: Objective, rivals: list[Parameters]) -> tuple[Parameters, Tensor]:
+    """Each trial's best, and its loss."""
+    least = torch.stack([objective.evaluate(rival).value for rival in rivals], 1).min(1)
+    vectors = torch.stack([rival.vector() for rival in rivals], 1)
+    return Parameters.of(take_rows(vectors, least.indices)), least.values
 
 
 def descend(
-    objective: Objective, start: Tensor, steps: int, anchor: Tensor | None = None
-) -> Tensor:
+    objective: Objective, start: Parameters, steps: int, anchored: bool = False
+) -> Parameters:
     """Minimise until a step gains less than a twentieth of a unit of log-likelihood."""
-    lower, upper = search_box(objective, start)
-    loss = objective if anchor is None else _Anchored(objective, anchor)
+    vector, (lower, upper) = start.vector(), objective.box(start)
+    loss = _Anchored(objective, start.theta) if anchored else objective
     tolerance = (0.05 / objective.totals).clamp(5e-5, 1e-3)
-    return minimise(loss, start, lower.minimum(start), upper, steps, tolerance)[0]
+    return Parameters.of(minimise(loss, vector, lower.minimum(vector), upper, steps, tolerance)[0])
 
 
-def mixed_optimum(objective: Objective, steps: int) -> Tensor:
+def mixed_optimum(objective: Objective, steps: int) -> Parameters:
     """The best mix of the family's shapes."""
     mixing = objective.family.mixing
     assert mixing is not None
-    start = start_vector(torch.full_like(mixing[:: objective.blocks, 0], 1 / mixing.shape[-1]))
-    noises = _NOISES if objective.family.learned is not None else (None,)
-    starts = [shifted(start, scale, noise) for scale in _SCALES for noise in noises]
+    even = torch.full_like(mixing[:: objective.blocks, 0], 1 / mixing.shape[-1])
+    noisy = [start := Parameters.starting_at(even)]
+    if objective.family.learned is not None:
+        noisy = [replace(start, noise=torch.full_like(start.noise, noise)) for noise in _NOISES]
+    starts = [one.shifted(scale) for scale in _SCALES for one in noisy]
     return descend(objective, best_of(objective, starts)[0], steps)
 
 
-def per_input(objective: Objective, vector: Tensor) -> tuple[Objective, Tensor]:
-    """The same objective and vector, with a θ for each input."""
-    family = objective.family
-    eta = (
-        family.process(vector.repeat_interleave(objective.blocks, 0)).precision[:: objective.blocks]
-        / 2
-    )
-    return replace(objective, family=replace(family, mixing=None)), torch.cat(
-        [eta.log(), vector[:, THETA.stop :]], 1
-    )
+def resumed(
+    objective: Objective, last: Parameters, steps: int, learned: Tensor, kept: Tensor | None = None
+) -> Parameters:
+    """The parameters moved on from the last ones, with the same noises."""
+    start = best_of(objective, [last.shifted(scale) for scale in (0.0, -0.5, 0.5)])[0]
+    return refined(objective, start, steps, learned, kept).parameters
 
 
 def refined(
-    objective: Objective, vector: Tensor, steps: int, required: Tensor, kept: Tensor | None = None
+    objective: Objective,
+    parameters: Parameters,
+    steps: int,
+    required: Tensor,
+    kept: Tensor | None = None,
 ) -> Estimate:
     """Refine each input's θ where that pays; drop a noise without evidence unless `required`.
 
     The trials `kept` keep their θ.
     """
-    refines = vector.shape[1] - 4 <= _MOST_REFINED_INPUTS or objective.observations.sites.slots == 1
+    sites = objective.observations.sites
+    refines = sites.points.shape[-1] <= _MOST_REFINED_INPUTS or sites.slots == 1
     if refines and (kept is None or not kept.all()):
-        moved = descend(objective, vector, steps, anchor=vector[:, THETA])
-        vector = moved if kept is None else torch.where(kept[:, None], vector, moved)
-    evaluation, learned = objective.evaluate(vector), objective.family.learned
+        moved = descend(objective, parameters, steps, anchored=True)
+        parameters = moved if kept is None else where_trials(kept, parameters, moved)
+    evaluation, learned = objective.evaluate(parameters), objective.family.learned
     loss, variance = evaluation.value, evaluation.variance
     if learned is None:
         learned = torch.zeros_like(required)
     else:
         learned = learned[:: objective.blocks].clone()
-        for kinds in (slice(0, 1), slice(1, 3)):
+        for kinds in (slice(ON_VALUES, ON_SLOPES), slice(ON_SLOPES, RELATIVE + 1)):
             fewer = learned.clone()
             fewer[:, kinds] &= required[:, kinds]
             family = replace(objective.family, learned=fewer.repeat_interleave(objective.blocks, 0))
-            without = replace(objective, family=family).evaluate(vector)
+            without = replace(objective, family=family).evaluate(parameters)
             drop = (without.value - loss) * objective.totals < _NOISE_EVIDENCE
             learned = torch.where(drop[:, None], fewer, learned)
-            loss, variance = (
-                torch.where(drop, without.value, loss),
-                torch.where(drop, without.variance, variance),
-            )
-    vector = vector.clone()
-    vector[:, VARIANCE] = variance.log()
-    return Estimate(vector, learned, loss)
+            loss = torch.where(drop, without.value, loss)
+            variance = torch.where(drop, without.variance, variance)
+    return Estimate(replace(parameters, variance=variance.log()), learned, loss)

@@ -1,7 +1,6 @@
 """The exact negative log-likelihood with the trend and the process variance concentrated out.
 
-Its argument is a vector of logarithms for each trial: h of θ, three of noise, and the process
-variance. The last counts only where known noise prevents concentrating it out.
+The process variance is a parameter only where known noise prevents concentrating it out.
 """
 
 from __future__ import annotations
@@ -19,15 +18,10 @@ from ..kernels.profiles import Profile
 from ..kernels.trends import Trend
 from ..solvers.dense import basis_and_targets, factorise
 from ..solvers.linalg import LeastSquares, unwhiten, whiten
-from ..solvers.process import Process
+from ..solvers.process import LEAST_VARIANCE, MOST_VARIANCE, ON_SLOPES, ON_VALUES, RELATIVE, Process
 from ..support.reporting import advance
 from ..support.tensors import map_tensors
-
-THETA, NOISE, VARIANCE = slice(None, -4), slice(-4, -1), -1
-# Values are standardised, so less than this is round-off: the trend alone fits the data.
-LEAST_VARIANCE = 1e-26
-# Beyond this the nugget amounts to noise, and the likelihood would stop interpolating to use it.
-MOST_VARIANCE = 1e7
+from .parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -39,12 +33,11 @@ class Family:
     trend: Trend
     learned: Tensor | None  # (B, 3): which noises are learned; None for none at all
 
-    def process(self, vector: Tensor) -> Process:
-        parameters = vector.exp()
-        theta = parameters[:, THETA]
+    def process(self, logs: Parameters) -> Process:
+        theta = logs.theta.exp()
         eta = theta if self.mixing is None else (self.mixing * theta[:, None]).sum(-1)
-        noise = None if self.learned is None else parameters[:, NOISE] * self.learned
-        return Process(2 * eta, self.profile, self.trend, parameters[:, VARIANCE], noise)
+        noise = None if self.learned is None else logs.noise.exp() * self.learned
+        return Process(2 * eta, self.profile, self.trend, logs.variance.exp(), noise)
 
 
 class Evaluation(NamedTuple):
@@ -83,16 +76,8 @@ class Objective:
         if restricted:
             counts = (counts - (columns[..., :-1] != 0).any(1).sum(-1)).clamp_min(1.0)
         pairs = Pairs.between(sites, sites)
-        return Objective(
-            family,
-            observations,
-            pairs,
-            columns,
-            counts,
-            blocks,
-            observations.noise is None,
-            restricted,
-        )
+        modes = observations.noise is None, restricted
+        return Objective(family, observations, pairs, columns, counts, blocks, *modes)
 
     @property
     def rows(self) -> int:
@@ -109,9 +94,9 @@ class Objective:
         entries = (trials[:, None] * self.blocks + within).flatten()
         return map_tensors(self, lambda tensor: tensor[entries])
 
-    def evaluate(self, vector: Tensor) -> Evaluation:
+    def evaluate(self, parameters: Parameters) -> Evaluation:
         advance("likelihood")
-        process = self.family.process(self._to_blocks(vector))
+        process = self._process(parameters)
         distances = self.pairs.distances(process.precision)
         factor, nugget = factorise(self.pairs, self.observations, process, distances)
         regression = LeastSquares.of(whiten(factor, self.columns))
@@ -121,20 +106,18 @@ class Objective:
         if self.restricted:
             half_log_det = half_log_det + _log_diagonal(regression.factor)
         half_log_det = self._over_blocks(half_log_det)
-        variance = (
-            misfit.clamp(LEAST_VARIANCE, self.most_variance)
-            if self.concentrated
-            else vector[:, VARIANCE].exp()
-        )
+        best = misfit.clamp(LEAST_VARIANCE, self.most_variance)
+        variance = best if self.concentrated else parameters.variance.exp()
         value = ((2 * math.pi * variance).log() + misfit / variance) / 2 + half_log_det / count
         return Evaluation(value, variance, process, factor, nugget, regression, distances)
 
     def value(self, vector: Tensor) -> Tensor:
-        return self.evaluate(vector).value
+        return self.evaluate(Parameters.of(vector)).value
 
     def value_and_gradient(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """By `½ tr((R⁻¹ - α αᵀ / σ²) ∂R)`, which is cheaper than autograd through Cholesky."""
-        value, variance, process, factor, nugget, regression, distances = self.evaluate(vector)
+        parameters = Parameters.of(vector)
+        value, variance, process, factor, nugget, regression, distances = self.evaluate(parameters)
         residuals = regression.residuals
         sites, family = self.observations.sites, self.family
         variance = self._to_blocks(variance)
@@ -145,40 +128,51 @@ class Objective:
         weights = torch.cholesky_inverse(factor).mT.baddbmm_(alpha, alpha.mT, alpha=-1)
         del factor
         gradient = vector.new_zeros(len(variance), vector.shape[1])
-        on_diagonal = (
-            weights.diagonal(dim1=1, dim2=2).unflatten(1, (sites.slots, -1)) * sites.mask()
-        )
+        by = Parameters.of(gradient)
+        on_diagonal = weights.diagonal(0, 1, 2).unflatten(1, (sites.slots, -1)) * sites.mask()
         by_precision = self.pairs.log_precision_gradient(
             weights, process.precision, process.profile, distances
         )
         if sites.slots > 1:  # the nugget and the relative noise grow with a derivative's variance
             grows = process.nugget_pattern(sites)[:, 1:] * nugget[:, None, None]
             if process.noise is not None:
-                relative = process.slope_variances(sites) * process.noise[:, 2, None, None]
-                gradient[:, -3] = on_diagonal[:, 1:].sum((1, 2)) * process.noise[:, 1]
-                gradient[:, -2] = (on_diagonal[:, 1:] * relative).sum((1, 2))
+                relative = process.slope_variances(sites) * process.noise[:, RELATIVE, None, None]
+                even = process.noise[:, ON_SLOPES]
+                by.noise[:, ON_SLOPES] = on_diagonal[:, 1:].sum((1, 2)) * even
+                by.noise[:, RELATIVE] = (on_diagonal[:, 1:] * relative).sum((1, 2))
                 grows = grows + relative
-            by_precision.scatter_add_(
-                1, sites.axes.flatten(1), (on_diagonal[:, 1:] * grows).flatten(1)
-            )
+            by_row = on_diagonal[:, 1:] * grows
+            by_precision.scatter_add_(1, sites.axes.flatten(1), by_row.flatten(1))
         if process.noise is not None:
-            gradient[:, -4] = on_diagonal[:, 0].sum(-1) * process.noise[:, 0]
+            by.noise[:, ON_VALUES] = on_diagonal[:, 0].sum(-1) * process.noise[:, ON_VALUES]
         if family.mixing is None:
-            gradient[:, THETA] = by_precision
+            by.theta[:] = by_precision
         else:
             by_eta = (2 * by_precision / process.precision)[..., None]
-            gradient[:, THETA] = (family.mixing * by_eta).sum(1) * self._to_blocks(
-                vector[:, THETA]
-            ).exp()
+            by.theta[:] = (family.mixing * by_eta).sum(1) * self._to_blocks(parameters.theta).exp()
         if not self.concentrated:
             explained = residuals.square().sum((1, 2))
             if self.observations.noise is not None:
                 explained = explained + (on_diagonal * self.observations.noise).sum((1, 2))
-            gradient[:, VARIANCE] = self.counts - explained / variance
+            by.variance[:] = self.counts - explained / variance
         return value, self._over_blocks(gradient) / (2 * self.totals[:, None])
 
-    def with_free_variance(self) -> Objective:
-        return replace(self, concentrated=False)
+    def per_input(self, parameters: Parameters) -> tuple[Objective, Parameters]:
+        """The same objective and parameters, with a θ for each input."""
+        eta = self._process(parameters).precision[:: self.blocks] / 2
+        family = replace(self.family, mixing=None)
+        return replace(self, family=family), replace(parameters, theta=eta.log())
+
+    def box(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """The least and the greatest vector, which pin the parameters that are not used."""
+        learned = self.family.learned
+        noise = False if learned is None else learned[:: self.blocks]
+        moving: dict[str, Tensor | bool] = {"noise": noise, "variance": not self.concentrated}
+        return parameters.limit("least", moving), parameters.limit("most", moving)
+
+    def _process(self, parameters: Parameters) -> Process:
+        each = parameters if self.blocks == 1 else map_tensors(parameters, self._to_blocks)
+        return self.family.process(each)
 
     def _to_blocks(self, per_trial: Tensor) -> Tensor:
         return per_trial if self.blocks == 1 else per_trial.repeat_interleave(self.blocks, 0)

@@ -1,7 +1,5 @@
 """The container of a saved model: a safetensors file, which holds numbers and text but no code."""
 
-from __future__ import annotations
-
 import json
 import zlib
 from pathlib import Path
@@ -22,12 +20,8 @@ def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Ten
     """Write atomically."""
     tensors = {name: _stored(tensor) for name, tensor in tensors.items()}
     text = json.dumps(header)
-    metadata = {
-        "format": FORMAT,
-        "version": str(FORMAT_VERSION),
-        "header": text,
-        "crc32": _checksum(text, tensors),
-    }
+    metadata = {"format": FORMAT, "version": str(FORMAT_VERSION), "header": text}
+    metadata["crc32"] = _checksum(text, tensors)
     with replacing(path) as draft:
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -45,18 +39,16 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
                 )
             version = metadata.get("version", "")
             if version != str(FORMAT_VERSION):
+                newer = f"newer than the {FORMAT_VERSION} that this release reads"
                 raise ValueError(
-                    f"{path} has format version {version}, newer than the {FORMAT_VERSION} "
-                    "that this "
-                    "release reads; upgrade torch-gekpls"
+                    f"{path} has format version {version}, {newer}; upgrade torch-gekpls"
                 )
             # A copy, since the file is mapped and may be overwritten while the model lives.
             tensors = {name: archive.get_tensor(name).clone() for name in archive.keys()}  # noqa: SIM118
     except safetensors.SafetensorError:
+        ours = opening[8:] == b"{"
         cause = (
-            "is cut short or damaged"
-            if opening[8:] == b"{"
-            else "is not a torch-gekpls model, or is cut short"
+            "is cut short or damaged" if ours else "is not a torch-gekpls model, or is cut short"
         )
         raise ValueError(f"{path} {cause}") from None
     if metadata.get("crc32") != _checksum(metadata.get("header", ""), tensors):

@@ -1,7 +1,5 @@
 """The correlation between full-gradient observations and values at M other points."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -59,9 +57,8 @@ class CrossKernel:
         reach = half_squared_distances(self.points, self.inducing, metric).mul_(self.k1)
         for start, stop in _panels(total.shape[-1]):
             block = total[:, start:stop, :stop]
-            apart = half_squared_distances(
-                self.inducing[:, start:stop], self.inducing[:, :stop], metric
-            )
+            panel = self.inducing[:, start:stop]
+            apart = half_squared_distances(panel, self.inducing[:, :stop], metric)
             block.addcmul_(weighted[..., start:stop].mT @ self.k1[..., :stop], apart, value=-1)
             block.baddbmm_(weighted[..., start:stop].mT, reach[..., :stop])
             block.baddbmm_(reach[..., start:stop].mT, weighted[..., :stop])

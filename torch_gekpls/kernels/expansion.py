@@ -27,9 +27,8 @@ class Expansion:
     def of(sites: Sites, weights: Tensor, precision: Tensor, profile: Profile) -> Expansion:
         pulls = torch.zeros_like(sites.points).scatter_(2, sites.axes.mT, weights[:, 1:].mT)
         pulls = pulls * precision[:, None]
-        return Expansion(
-            sites, weights, precision, profile, pulls, (pulls * sites.points).sum(-1)[:, None]
-        )
+        anchors = (pulls * sites.points).sum(-1)[:, None]
+        return Expansion(sites, weights, precision, profile, pulls, anchors)
 
     @property
     def cost(self) -> int:
@@ -40,9 +39,8 @@ class Expansion:
     def values(self, x: Tensor) -> Tensor:
         """(B, q)."""
         if self.sites.step is not None:
-            cross = Pairs.between(self.sites, Sites.of_values(x)).matrix(
-                self.precision, self.profile
-            )
+            pairs = Pairs.between(self.sites, Sites.of_values(x))
+            cross = pairs.matrix(self.precision, self.profile)
             return (self.weights.flatten(1)[:, None] @ cross)[:, 0]
         s = half_squared_distances(x, self.sites.points, self.precision)
         terms = self.profile.terms(s, min(self.sites.slots, 2))
@@ -60,14 +58,12 @@ class Expansion:
         if sites.step is not None:
             own = sites.per_slot(self.precision)[..., None]
             change = sites.step * own * (sites.step / 2 - axis_offsets(sites, x))
-            weighted = (
-                self.profile.increment(s.mT[:, None], change, 1) * self.weights[:, 1:, :, None]
-            )
+            increments = self.profile.increment(s.mT[:, None], change, 1)
+            weighted = increments * self.weights[:, 1:, :, None]
             radial = radial + weighted.sum(1).mT / sites.step[..., 0]
             moved = (weighted * own).flatten(1, 2).mT
-            direct = (k1 @ self.pulls).scatter_add(
-                2, sites.axes.flatten(1)[:, None].expand_as(moved), moved
-            )
+            axes = sites.axes.flatten(1)[:, None].expand_as(moved)
+            direct = (k1 @ self.pulls).scatter_add(2, axes, moved)
         elif sites.slots > 1:
             radial, direct = torch.addcmul(radial, k2, self._projections(x)), k1 @ self.pulls
         towards = radial @ sites.points - radial.sum(-1, keepdim=True) * x

@@ -1,7 +1,5 @@
 """The KPLS-weighted kernel."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
@@ -52,11 +50,8 @@ class KPLSKernel(Kernel):
     ) -> None:
         factory: dict[str, Any] = {}
         if weights is not None:
-            dtype = (
-                weights.dtype
-                if isinstance(weights, Tensor) and weights.is_floating_point()
-                else None
-            )
+            floating = isinstance(weights, Tensor) and weights.is_floating_point()
+            dtype = weights.dtype if floating else None
             weights = as_tensor("weights", weights).detach().to(dtype)
             if weights.ndim < 2:
                 raise ValueError(f"weights has shape {tuple(weights.shape)}; expected (..., d, h)")
@@ -98,9 +93,7 @@ class KPLSKernel(Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any
     ) -> Tensor:
         if last_dim_is_batch:
-            raise ValueError(
-                "last_dim_is_batch is not supported: the weights tie the inputs together"
-            )
+            raise ValueError("last_dim_is_batch is not supported: the weights tie the inputs")
         eta, matern = self.eta[..., None, :], self.matern[..., None, None]
         if diag:  # each pair of rows is a trial of its own
             x1, x2, eta, matern = (tensor.unsqueeze(-2) for tensor in (x1, x2, eta, matern))

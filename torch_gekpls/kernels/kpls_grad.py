@@ -1,7 +1,5 @@
 """The derivative-augmented KPLS kernel."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -33,9 +31,8 @@ class KPLSGradKernel(KPLSKernel):
         """Rows for X `(..., n, d)`: each point's value, then its d derivatives if asked."""
         kinds = torch.arange(X.shape[-1] + 1 if derivatives else 1, dtype=X.dtype, device=X.device)
         points = X.repeat_interleave(len(kinds), -2)
-        return torch.cat(
-            [points, kinds.repeat(X.shape[-2])[:, None].expand_as(points[..., :1])], -1
-        )
+        column = kinds.repeat(X.shape[-2])[:, None].expand_as(points[..., :1])
+        return torch.cat([points, column], -1)
 
     def _matrix(self, x1: Tensor, x2: Tensor, precision: Tensor, profile: Profile) -> Tensor:
         precision = for_inputs(precision, x1.shape[-1] - 1)

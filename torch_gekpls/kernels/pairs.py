@@ -48,21 +48,13 @@ class Pairs:
         B, n, d = right.points.shape
         if left.slots > 1 and right.slots > 1:
             numbers = torch.arange(1, right.slots, device=right.axes.device)[:, None]
-            slot_of_axis = right.axes.new_zeros(B, d, n).scatter_(
-                1, right.axes, numbers.expand_as(right.axes)
-            )
+            slot_of_axis = right.axes.new_zeros(B, d, n)
+            slot_of_axis.scatter_(1, right.axes, numbers.expand_as(right.axes))
             partner = take_rows(slot_of_axis, left.axes)
         else:
             partner = right.axes.new_zeros(B, 0, 1, 1)
-        return Pairs(
-            left,
-            right,
-            left_offsets,
-            right_offsets,
-            partner[:, :, :, None],
-            partner > 0,
-            left is right,
-        )
+        partners = partner[:, :, :, None], partner > 0
+        return Pairs(left, right, left_offsets, right_offsets, *partners, left is right)
 
     def matrix(self, precision: Tensor, profile: Profile, s: Tensor | None = None) -> Tensor:
         """The correlations (B, N1, N2), zero for padding; `s` is `distances`, if at hand."""
@@ -105,9 +97,8 @@ class Pairs:
             gradient.scatter_add_(1, sites.axes.flatten(1), by_row.flatten(1))
             by_distance = (by_distance + by_distance.mT) / 2
         by_distance.diagonal(dim1=1, dim2=2).zero_()
-        spread = torch.addcmul(
-            by_distance @ sites.points, by_distance.sum(-1, keepdim=True), sites.points, value=-1
-        )
+        totals = by_distance.sum(-1, keepdim=True)
+        spread = torch.addcmul(by_distance @ sites.points, totals, sites.points, value=-1)
         return gradient.addcmul_(precision, spread.mul_(sites.points).sum(1))
 
     def distances(self, precision: Tensor) -> Tensor:
@@ -148,17 +139,15 @@ class Pairs:
                 return blocks
             partners = pad(right, (0, 0, 1, 0))[:, None].expand(-1, left.shape[1], -1, -1, -1)
             both = s[:, None] + left + partners.gather(3, self.partner)[:, :, :, 0]
-            return self._add_to_partners(
-                blocks, profile.increment(both, -(step**2) * own) / step**2
-            )
+            on_one_axis = profile.increment(both, -(step**2) * own) / step**2
+            return self._add_to_partners(blocks, on_one_axis)
         change = self._add_to_partners(
             pad(right, (0, 0, 1, 0))[:, None].repeat(1, self.left.slots, 1, 1, 1), -(step**2) * own
         )[:, :, :, 1:]
         starts = s[:, None] + pad(left, (0, 0, 0, 0, 1, 0))
         moved = profile.increment(starts[:, :, :, None], change) / step[..., None]
-        later_columns = torch.cat(
-            [moved[:, :1], (moved[:, 1:] - moved[:, :1]) / step[..., None]], 1
-        )
+        second = (moved[:, 1:] - moved[:, :1]) / step[..., None]
+        later_columns = torch.cat([moved[:, :1], second], 1)
         return torch.cat([first_column[:, :, :, None], later_columns], 3)
 
     def _add_to_partners(self, blocks: Tensor, amounts: Tensor) -> Tensor:

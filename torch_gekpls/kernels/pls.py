@@ -1,7 +1,5 @@
 """Partial least squares weights, from values or from gradients, for each of B trials."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

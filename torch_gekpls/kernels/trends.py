@@ -38,6 +38,18 @@ def supported_level(sites: Sites) -> Tensor:
     return level
 
 
+def checked_levels(trend: str, sites: Sites) -> Tensor:
+    """Each trial's level for the trend of this name, (B,), if the observations can bear it."""
+    levels = supported_level(sites).clamp_max(TRENDS[trend])
+    least, d = min(SQUARES, TRENDS[trend]), sites.points.shape[-1]
+    if (levels < least).any():
+        raise ValueError(
+            f"trend={trend!r} has {term_count(least, d)} terms for {d} inputs, but there are only "
+            f"{int(sites.mask().sum((1, 2)).min())} observations; add runs or use a simpler trend"
+        )
+    return levels
+
+
 @dataclass(frozen=True)
 class Trend:
     """A trend for each trial. Terms above a trial's own level are zero."""
@@ -82,9 +94,8 @@ class Trend:
         first, second, active = self._terms(d)
         lead = (len(points), *[1] * (coefficients.ndim - 2))
         points, coefficients = points.view(*lead, -1, d), coefficients * active.view(*lead, -1)
-        slopes = coefficients[..., None, 1 : 1 + d].expand(
-            *coefficients.shape[:-1], *points.shape[-2:]
-        )
+        slopes = coefficients[..., None, 1 : 1 + d]
+        slopes = slopes.expand(*coefficients.shape[:-1], *points.shape[-2:])
         if self.top >= SQUARES:
             slopes = slopes + 2 * points * coefficients[..., None, 1 + d : 1 + 2 * d]
         if self.top == QUADRATIC:
@@ -98,11 +109,8 @@ class Trend:
         """The two factors of each term, (p,) each, and which terms each trial has, (B, p)."""
         device = self.levels.device
         inputs = torch.arange(1, d + 1, device=device)
-        groups = [
-            inputs.new_zeros(2, 1),
-            torch.stack([inputs, torch.zeros_like(inputs)]),
-            torch.stack([inputs, inputs]),
-        ]
+        linear = torch.stack([inputs, torch.zeros_like(inputs)])
+        groups = [inputs.new_zeros(2, 1), linear, torch.stack([inputs, inputs])]
         if self.top == QUADRATIC:
             groups.append(torch.triu_indices(d, d, 1, device=device) + 1)
         first, second = torch.cat(groups[: self.top + 1], 1)
@@ -111,9 +119,7 @@ class Trend:
 
 
 class TrendRows:
-    """The basis F of values with full gradients, or of values alone, as products that never
-    form it.
-    """
+    """The basis F of values, with full gradients or none, as products that never form it."""
 
     def __init__(self, trend: Trend, sites: Sites) -> None:
         self._trend, self._points, self._slots = trend, sites.points, sites.slots
@@ -143,9 +149,8 @@ class TrendRows:
             result[..., 1 + d : 1 + 2 * d] += 2 * (slopes * self._points.mT[:, None]).sum(-1)
         if top == QUADRATIC:
             moments, cross = slopes @ self._points[:, None], slice(1 + 2 * d, None)
-            result[..., cross] += (moments + moments.mT)[
-                ..., self._first[cross] - 1, self._second[cross] - 1
-            ]
+            first, second = self._first[cross] - 1, self._second[cross] - 1
+            result[..., cross] += (moments + moments.mT)[..., first, second]
         return result * self._active[:, None]
 
     def gram(self, metric: Callable[[Tensor], Tensor] = lambda rows: rows) -> Tensor:
@@ -156,9 +161,5 @@ class TrendRows:
         """Apply `function` to the columns of F, (B, p, 1 + d, n), a few at a time."""
         B, n, _ = self._points.shape
         identity = torch.eye(self.terms, dtype=self._points.dtype, device=self._points.device)
-        return in_chunks(
-            lambda part: function(self.apply(part)),
-            identity.expand(B, -1, -1),
-            B * n * self._slots,
-            least=4,
-        )
+        identity, cost = identity.expand(B, -1, -1), B * n * self._slots
+        return in_chunks(lambda part: function(self.apply(part)), identity, cost, least=4)

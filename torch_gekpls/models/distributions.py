@@ -29,9 +29,7 @@ _FIRST_JITTER = 1e-17
 
 
 class ExactCovariance(DenseLinearOperator):
-    """A dense covariance that is always factorised by Cholesky, with jitter relative to its
-    diagonal.
-    """
+    """A dense covariance that is always factorised by Cholesky, with relative jitter."""
 
     def _cholesky(self, upper: bool | None = False) -> LinearOperator:
         factor = relative_cholesky(self.tensor, _FIRST_JITTER)
@@ -49,9 +47,7 @@ class ExactCovariance(DenseLinearOperator):
 
 
 class _LogDensity(torch.autograd.Function):
-    """The centred normal log-density, whose gradient needs one inverse and no pass back through
-    Cholesky.
-    """
+    """The centred normal log-density, whose gradient is one inverse, not Cholesky's own."""
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:
@@ -59,18 +55,16 @@ class _LogDensity(torch.autograd.Function):
         whitened = whiten(factor, residual[..., None])
         ctx.save_for_backward(factor, whitened)
         constant = residual.shape[-1] * math.log(2 * math.pi)
-        return -(whitened.square().sum((-2, -1)) + constant) / 2 - factor.diagonal(
-            0, -2, -1
-        ).log().sum(-1)
+        half_log_det = factor.diagonal(0, -2, -1).log().sum(-1)
+        return -(whitened.square().sum((-2, -1)) + constant) / 2 - half_log_det
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
         factor, whitened = ctx.saved_tensors
         alpha, upstream = unwhiten(factor, whitened), upstream[..., None, None]
-        by_covariance = (
-            (alpha @ alpha.mT).sub_(torch.cholesky_inverse(factor).mT).mul_(upstream / 2)
-        )
+        inverse = torch.cholesky_inverse(factor).mT
+        by_covariance = (alpha @ alpha.mT).sub_(inverse).mul_(upstream / 2)
         return by_covariance.sum_to_size(factor.shape), -(alpha * upstream)[..., 0]
 
 
@@ -152,8 +146,6 @@ class IndependentOutputs(MultitaskMultivariateNormal):
             return self.by_output.variance.mT
         diagonal = self._covar.diagonal()
         q, k = self.event_shape
-        return (
-            diagonal.unflatten(-1, (q, k))
-            if self._interleaved
-            else diagonal.unflatten(-1, (k, q)).mT
-        )
+        if self._interleaved:
+            return diagonal.unflatten(-1, (q, k))
+        return diagonal.unflatten(-1, (k, q)).mT

@@ -1,20 +1,48 @@
-"""`gk.fit`."""
+"""`gk.fit`, and the two models that it returns."""
 
-from __future__ import annotations
-
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ..data.runs import check_runs
-from ..data.sources import RunsInDask, is_dask_array
-from ..solvers.choice import SOLVERS, any_solver
-from ..support.checks import ArrayLike, integer, one_of, positive
+from ..data import sources
+from ..data.runs import Runs, check_runs
+from ..data.sources import RunsInDask, draw_sample, is_dask_array
+from ..fitting.automatic.fitter import Automatic
+from ..fitting.automatic.many_points import ManyPoints
+from ..fitting.metrics import PerInput
+from ..fitting.observers import AllDerivatives, Values
+from ..fitting.recipe import Fitter, Recipe
+from ..fitting.settings import AUTO, Settings
+from ..fitting.state import State
+from ..solvers.backends import BACKENDS, choose_backend
+from ..solvers.protocols import Size
+from ..support.checks import ArrayLike, check_seed, one_of
 from ..support.memory import default_limit_gb
-from ..support.tensors import permutation, plain_tensors
-from .automatic import AutoGEK
-from .many_points import SAMPLE_RUNS, InducingGEK
-from .settings import Settings
+from ..support.tensors import plain_tensors
+from .surrogate import Surrogate, adopt, current
+
+
+def _unfitted(runs: Runs, fitter: Fitter, settings: Settings) -> State:
+    observer = Values() if runs.dy is None else AllDerivatives()
+    return State.unfitted(Recipe(settings, observer, PerInput(), fitter, settings.solver), runs)
+
+
+class AutoGEK(Surrogate):
+    """Direct GEK that chooses its own kernel, trend, axes, warp and noises."""
+
+    def __init__(self, runs: Runs, settings: Settings) -> None:
+        super().__init__(_unfitted(runs, Automatic(), settings))
+
+
+class InducingGEK(Surrogate):
+    """The same through M inducing points, in time linear in n.
+
+    Fitted to Dask arrays, it holds only a sample of the runs, beside the sums over all of them.
+    """
+
+    def __init__(self, runs: Runs, settings: Settings) -> None:
+        super().__init__(_unfitted(runs, ManyPoints(), settings))
 
 
 @plain_tensors()
@@ -29,7 +57,7 @@ def fit(
     inducing_points: int | None = None,
     client: Any = None,
     memory_limit_gb: float | None = None,
-) -> AutoGEK:
+) -> Surrogate:
     """Fit a surrogate that uses every gradient, with all its settings chosen from the data.
 
     Args:
@@ -48,41 +76,34 @@ def fit(
     Returns:
         The fitted model. Its repr says what was chosen.
     """
-    seed, solver = integer("seed", seed, 0, 2**63 - 1), one_of("solver", solver, SOLVERS)
+    seed = check_seed(seed)
     if client is not None and not hasattr(client, "scatter"):
         raise ValueError(f"client must be a dask.distributed.Client; got {client!r}")
+    settings = Settings(solver=solver, inducing_points=inducing_points)
+    settings = replace(settings, memory_limit_gb=memory_limit_gb).checked(d=1)
     if inducing_points is not None:
-        solver = one_of(
-            "solver, with inducing_points,",
-            "inducing" if solver == "auto" else solver,
-            ["inducing"],
-        )
+        solver = "inducing" if solver == AUTO else solver
+        one_of("solver, with inducing_points,", solver, ["inducing"])
+    exact = solver != AUTO and BACKENDS[solver].exact
+    if exact and dy is None and BACKENDS[solver].needs_gradients:
+        raise ValueError(f"solver={solver!r} needs dy")
     source = RunsInDask.of(X, y, dy, bounds) if any(map(is_dask_array, (X, y, dy))) else None
     if source is None:
         runs = check_runs(X, y, dy, bounds=bounds)
-    elif len(source) <= SAMPLE_RUNS or solver not in ("auto", "inducing"):
+    elif exact or len(source) <= sources.SAMPLE_RUNS:
         runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
     else:
-        runs = source.take(
-            permutation(len(source), seed, torch.device("cpu"))[:SAMPLE_RUNS], client
-        )
-    _, n, d = runs.X.shape
-    if solver == "matrix-free" and dy is None:
-        raise ValueError("solver='matrix-free' needs dy")
-    limit = (
-        default_limit_gb(runs.X.device)
-        if memory_limit_gb is None
-        else positive("memory_limit_gb", memory_limit_gb)
-    )
-    if solver == "auto" and any_solver(n, 1 if dy is None else 1 + d, limit) == "inducing":
-        solver = "inducing"
+        runs = draw_sample(source, seed, client)
+    B, n, d = runs.X.shape
+    limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
+    suited = choose_backend(Size(B, n, d, 1 if dy is None else 1 + d), limit, exact=False)
+    if solver == AUTO and not suited.exact:
+        solver = suited.name
     kind = InducingGEK if solver == "inducing" else AutoGEK
-    model = kind.__new__(kind)
-    model._setup(
-        runs,
-        Settings(solver=solver, inducing_points=inducing_points, memory_limit_gb=memory_limit_gb),
-    )
-    if isinstance(model, InducingGEK):
-        model._source, model._client = source, client
-        model.runs_elsewhere.fill_(0 if source is None else len(source) - n)
+    model = kind(runs, replace(settings, solver=solver))
+    state = replace(current(model), source=source, client=client)
+    if source is not None:
+        elsewhere = state.fit.levels.new_tensor(len(source) - n)
+        state = state.with_fit(state.fit.choosing(runs_elsewhere=elsewhere))
+    adopt(model, state)
     return model.fit(seed)

@@ -1,22 +1,22 @@
-"""Opens saved models."""
+"""`gk.load`."""
 
-from __future__ import annotations
+import inspect
+from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 
 from ..io.archive import read_archive
+from ..io.formats import Saved
 from ..support.files import PathLike
+from ..support.reporting import silenced
 from ..support.tensors import plain_tensors
-from .automatic import AutoGEK
-from .many_points import InducingGEK
+from .entry import AutoGEK, InducingGEK
 from .named import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging
-from .saving import import_model
-from .surrogate import Surrogate
+from .surrogate import Surrogate, adopt, current
 
-_MODELS: dict[str, type[Surrogate]] = {
-    model.__name__: model
-    for model in (Kriging, KPLS, KPLSK, IndirectGEK, DirectGEK, GEKPLS, AutoGEK, InducingGEK)
-}
+_KINDS = (Kriging, KPLS, KPLSK, IndirectGEK, DirectGEK, GEKPLS, AutoGEK, InducingGEK)
+_MODELS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
 
 
 @plain_tensors()
@@ -25,10 +25,22 @@ def load(
 ) -> Surrogate:
     """Open a file that `model.save` wrote. No code from the file is run."""
     header, tensors = read_archive(path)
-    if header.get("model") not in _MODELS:
+    if (kind := _MODELS.get(header.get("model", ""))) is None:
         raise ValueError(f"{path} holds a {header.get('model')}, which needs a newer torch-gekpls")
-    tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
+    saved = Saved(header, {name: tensor.to(device) for name, tensor in tensors.items()})
     try:
-        return import_model(_MODELS[header["model"]], header, tensors, memory_limit_gb)
+        runs, settings = saved.runs(), saved.settings()
+        if memory_limit_gb is not None:
+            settings = replace(settings, memory_limit_gb=memory_limit_gb).checked(runs.X.shape[-1])
+        # The model's own constructor names its parts, and takes checked runs in place of X.
+        offered = asdict(settings) | {
+            **{"runs": runs, "settings": settings, "X": runs, "y": runs.y, "dy": runs.dy},
+            "noise": "learn" if settings.learn_noise else None,
+            "gradient_noise": "learn" if settings.learn_gradient_noise else None,
+        }
+        with silenced():  # the doubts about these runs were raised when they were new
+            model = kind(**{name: offered.get(name) for name in inspect.signature(kind).parameters})
+        adopt(model, saved.restored(current(model)))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: it lacks, or has an unknown, entry {error}") from None
+    return model.eval()

@@ -1,8 +1,5 @@
 """The GPyTorch likelihood and mean that hold a model's noise and trend parameters."""
 
-from __future__ import annotations
-
-import math
 from typing import Any
 
 import torch
@@ -12,7 +9,6 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
-from ..fitting.search import START_NOISE
 from .distributions import ExactNormal, IndependentOutputs
 
 
@@ -27,23 +23,13 @@ class NoiseLikelihood(_GaussianLikelihoodBase):
     learned: Tensor
     raw_noise: Tensor
 
-    def __init__(self, learned: Tensor) -> None:
+    def __init__(self) -> None:
         super().__init__(noise_covar=None)
-        self.register_buffer("learned", learned)
-        self.register_buffer(
-            "raw_noise", torch.full_like(learned, math.log(START_NOISE), dtype=torch.float64)
-        )
-        self.learn(learned)
 
-    def learn(self, learned: Tensor) -> None:
-        """Learn these noises from now on."""
-        self.learned = learned
-        if not self.is_learning and learned.any():
+    def expose_noise(self) -> None:
+        """Make `raw_noise` a parameter, once any noise is learned."""
+        if "raw_noise" in self._buffers and self.learned.any():
             self.register_parameter("raw_noise", nn.Parameter(self._buffers.pop("raw_noise")))
-
-    @property
-    def is_learning(self) -> bool:
-        return "raw_noise" in self._parameters
 
     def marginal(
         self, function_dist: MultivariateNormal, *_: Any, noise: Tensor | None = None, **__: Any
@@ -54,14 +40,12 @@ class NoiseLikelihood(_GaussianLikelihoodBase):
         if noise is None:
             noise = getattr(function_dist, "observation_noise", None)
         if noise is None or not isinstance(function_dist, ExactNormal):
-            raise ValueError(
-                "this likelihood applies to the distribution that its model returns, model(X)"
-            )
+            raise ValueError("this likelihood applies only to what its model returns, model(X)")
         return function_dist.plus_noise(noise)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self.learn(self.learned)
+        self.expose_noise()
 
 
 class ProcessVariance(ScaleKernel):
@@ -82,13 +66,9 @@ class TrendMean(Mean):
 
     levels: Tensor
 
-    def __init__(self, levels: Tensor, terms: int) -> None:
+    def __init__(self, coefficients: Tensor) -> None:
         super().__init__()
-        self.register_buffer("levels", levels)
-        self.register_parameter(
-            "coefficients",
-            nn.Parameter(levels.new_zeros(*levels.shape, terms, dtype=torch.float64)),
-        )
+        self.register_parameter("coefficients", nn.Parameter(coefficients))
 
     def forward(self, basis: Tensor) -> Tensor:
         """The trend at rows whose terms are `basis` (B, N, p)."""

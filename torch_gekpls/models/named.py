@@ -1,60 +1,40 @@
-"""The six models of Bouhlel and Martins' paper."""
+"""The six models of Bouhlel and Martins' paper (arXiv 1708.02663), whose equations are cited.
 
-from __future__ import annotations
+Each is a choice of parts. All then predict by eq. 9, or by eq. 25 with derivatives.
+"""
 
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from ..data.observations import Observations, observe
-from ..data.runs import check_runs, is_learned
-from ..fitting.objective import THETA, Objective
-from ..fitting.search import refine
-from ..kernels.pls import local_coefficients
-from ..solvers.dense import dense_elements
+from ..data.runs import Runs, check_runs, is_learned
+from ..fitting.likelihood import ExactLikelihood, ExactOrBlocks
+from ..fitting.metrics import PLS, PerInput, PLSThenPerInput
+from ..fitting.observers import AllDerivatives, LargestDerivatives, TaylorPoints, Values
+from ..fitting.recipe import Recipe
+from ..fitting.settings import Settings
+from ..fitting.state import State
+from ..solvers.backends import solver_names
 from ..support.checks import ArrayLike, one_of
 from ..support.tensors import plain_tensors
-from .direct import FullGradient
-from .settings import AUTO, Settings
-from .surrogate import Surrogate, summary
-from .weighting import PerInput, Projected
-
-_AUTO_STEPS = (1e-6, 1e-4, 1e-2, 1e-1)
-_AUTO_EXTRA_POINTS = (1, 2, 3, 5, 10, 20, 50)
-_AUTO_ROWS = 2000
-_PAPER_EXTRA_POINTS = 5
+from .surrogate import Surrogate
 
 
 @plain_tensors()
-def _build(
-    model: Surrogate,
-    X: ArrayLike,
-    y: ArrayLike,
-    bounds: ArrayLike,
-    noise: ArrayLike,
-    gradients: tuple[ArrayLike, ArrayLike] | None = None,
-    **options: Any,
-) -> None:
-    dy, gradient_noise = gradients or (None, None)
-    if gradients and dy is None:
-        raise ValueError(
-            f"dy is None, but {type(model).__name__} needs gradients; without them use Kriging "
-            "or KPLS"
-        )
-    runs = check_runs(X, y, dy, bounds=bounds, noise=noise, gradient_noise=gradient_noise)
-    model._setup(
-        runs,
-        Settings(
-            learn_noise=is_learned(noise),
-            learn_gradient_noise=is_learned(gradient_noise),
-            **options,
-        ),
-    )
+def _checked(given: dict[str, Any]) -> tuple[Runs, Settings]:
+    """The runs and the options among a constructor's arguments."""
+    if "dy" in given and given["dy"] is None:
+        name = type(given["self"]).__name__
+        raise ValueError(f"dy is None, but {name} needs gradients; Kriging and KPLS need none")
+    names = ("X", "y", "dy", "bounds", "noise", "gradient_noise")
+    arrays = {name: given.get(name) for name in names}
+    # `gk.load` passes runs that are checked already.
+    runs = given["X"] if isinstance(given["X"], Runs) else check_runs(**arrays)
+    options = {entry.name: given[entry.name] for entry in fields(Settings) if entry.name in given}
+    options |= {f"learn_{name}": is_learned(arrays[name]) for name in ("noise", "gradient_noise")}
+    return runs, Settings(**options).checked(runs.X.shape[-1])
 
 
-class Kriging(PerInput):
+class Kriging(Surrogate):
     """Kriging on values, with a length scale for each input.
 
     Args:
@@ -78,12 +58,17 @@ class Kriging(PerInput):
         noise: ArrayLike = None,
         memory_limit_gb: float | None = None,
     ) -> None:
-        _build(
-            self, X, y, bounds, noise, kernel=kernel, trend=trend, memory_limit_gb=memory_limit_gb
+        runs, settings = _checked(locals())
+        recipe = Recipe(
+            settings,
+            observer=Values(),
+            metric=PerInput(),  # eq. 4
+            fitter=ExactLikelihood(),  # eq. 8, with β and σ² from eqs. 6 and 7
         )
+        super().__init__(State.unfitted(recipe, runs))
 
 
-class KPLS(Projected):
+class KPLS(Surrogate):
     """Kriging whose d length scales come from a few PLS components.
 
     Args:
@@ -91,6 +76,8 @@ class KPLS(Projected):
 
     The other arguments are those of `Kriging`.
     """
+
+    _metric = PLS  # the weights of eqs. 10 to 13, in eq. 16
 
     def __init__(
         self,
@@ -104,74 +91,23 @@ class KPLS(Projected):
         noise: ArrayLike = None,
         memory_limit_gb: float | None = None,
     ) -> None:
-        _build(
-            self,
-            X,
-            y,
-            bounds,
-            noise,
-            kernel=kernel,
-            trend=trend,
-            n_components=n_components,
-            memory_limit_gb=memory_limit_gb,
+        runs, settings = _checked(locals())
+        recipe = Recipe(
+            settings,
+            observer=Values(),
+            metric=self._metric(settings.n_components),
+            fitter=ExactLikelihood(),  # eq. 8, with β and σ² from eqs. 6 and 7
         )
+        super().__init__(State.unfitted(recipe, runs))
 
 
 class KPLSK(KPLS):
-    """KPLS, then one refinement of all d length scales from its optimum. Arguments as for
-    `KPLS`.
-    """
+    """KPLS, then one refinement of all d length scales from its optimum; the same arguments."""
 
-    def _kernel_weights(self) -> None:
-        return None
-
-    def _optimum(
-        self, objective: Objective, theta: Tensor, seed: int, restarts: int, steps: int
-    ) -> Tensor:
-        mixing = self._component_weights().square()
-        projected = replace(objective, family=replace(objective.family, mixing=mixing))
-        vector = super()._optimum(projected, theta, seed, restarts, steps)
-        eta = projected.family.process(vector).precision / 2
-        return refine(objective, torch.cat([eta.log(), vector[:, THETA.stop :]], 1), steps)
+    _metric = PLSThenPerInput  # eq. 16, then eq. 4 from the change of variables in eq. 17
 
 
-class _Stepped(Surrogate):
-    """Observes derivatives through Taylor points, if the settings have a step."""
-
-    step: Tensor | None
-
-    def _register_choices(self) -> None:
-        super()._register_choices()
-        step = self._settings.step
-        first = _AUTO_STEPS[0] if step == AUTO else step
-        self.register_buffer(
-            "step", None if first is None else torch.full_like(self.calibration, float(first))
-        )
-
-    def _steps(self) -> Tensor | None:
-        return None if self.step is None else self.step.view(-1, 1, 1, 1).clone()
-
-    def _observe(self) -> Observations:
-        return observe(self._runs, self.scaling, step=self._steps())
-
-    def _require_memory(self) -> None:
-        B, n, _ = self._runs.X.shape
-        # Autograd holds several matrices while it differentiates the Taylor differences.
-        copies = (
-            1 if self._settings.step is None else 2 if self._settings.kernel == "gaussian" else 8
-        )
-        self._require_dense_memory(copies * dense_elements(B, n, self._slots()))
-
-    def _candidates(self) -> dict[str, list[float]]:
-        return super()._candidates() | (
-            {"step": [*_AUTO_STEPS]} if self._settings.step == AUTO else {}
-        )
-
-    def _facts(self) -> dict[str, object]:
-        return {"step": None if self.step is None else summary(self.step)} | super()._facts()
-
-
-class IndirectGEK(_Stepped, PerInput):
+class IndirectGEK(Surrogate):
     """Kriging on the runs and on d first-order Taylor points beside each.
 
     Args:
@@ -196,21 +132,17 @@ class IndirectGEK(_Stepped, PerInput):
         gradient_noise: ArrayLike = None,
         memory_limit_gb: float | None = None,
     ) -> None:
-        _build(
-            self,
-            X,
-            y,
-            bounds,
-            noise,
-            (dy, gradient_noise),
-            kernel=kernel,
-            trend=trend,
-            step=step,
-            memory_limit_gb=memory_limit_gb,
+        runs, settings = _checked(locals())
+        recipe = Recipe(
+            settings,
+            observer=TaylorPoints(AllDerivatives(), settings.step),  # eq. 18
+            metric=PerInput(),  # eq. 4
+            fitter=ExactLikelihood(),  # eq. 8, with β and σ² from eqs. 6 and 7
         )
+        super().__init__(State.unfitted(recipe, runs))
 
 
-class DirectGEK(FullGradient):
+class DirectGEK(Surrogate):
     """Kriging on the values and on every partial derivative.
 
     Args:
@@ -233,22 +165,18 @@ class DirectGEK(FullGradient):
         solver: str = "auto",
         memory_limit_gb: float | None = None,
     ) -> None:
-        solver = one_of("solver", solver, ("auto", "dense", "matrix-free"))
-        _build(
-            self,
-            X,
-            y,
-            bounds,
-            noise,
-            (dy, gradient_noise),
-            kernel=kernel,
-            trend=trend,
-            solver=solver,
-            memory_limit_gb=memory_limit_gb,
+        runs, settings = _checked(locals())
+        recipe = Recipe(
+            settings,
+            observer=AllDerivatives(),  # eq. 19, with the correlations of eqs. 21 to 24
+            metric=PerInput(),  # eq. 4
+            fitter=ExactOrBlocks(),  # eq. 8
+            solver=one_of("solver", solver, solver_names(exact=True)),
         )
+        super().__init__(State.unfitted(recipe, runs))
 
 
-class GEKPLS(_Stepped, Projected):
+class GEKPLS(Surrogate):
     """Kriging on each run's value and m largest derivatives, with weights from the gradients.
 
     Args:
@@ -261,8 +189,6 @@ class GEKPLS(_Stepped, Projected):
 
     The other arguments are those of `IndirectGEK`.
     """
-
-    extra_points: Tensor
 
     def __init__(
         self,
@@ -281,74 +207,12 @@ class GEKPLS(_Stepped, Projected):
         gradient_noise: ArrayLike = None,
         memory_limit_gb: float | None = None,
     ) -> None:
-        _build(
-            self,
-            X,
-            y,
-            bounds,
-            noise,
-            (dy, gradient_noise),
-            kernel=kernel,
-            trend=trend,
-            n_components=n_components,
-            extra_points=extra_points,
-            step=step,
-            threshold=threshold,
-            memory_limit_gb=memory_limit_gb,
+        runs, settings = _checked(locals())
+        influential = LargestDerivatives(settings.extra_points, settings.threshold)  # algorithm 1
+        recipe = Recipe(
+            settings,
+            observer=TaylorPoints(influential, settings.step),  # eq. 18
+            metric=PLS(settings.n_components),  # the local weights, averaged, in eq. 28
+            fitter=ExactLikelihood(),  # eq. 8, with β and σ² from eqs. 6 and 7
         )
-
-    def _extra_point_choices(self) -> list[int]:
-        (_, n, d), settings = self._runs.X.shape, self._settings
-        if settings.extra_points == AUTO:
-            most = max(_PAPER_EXTRA_POINTS, _AUTO_ROWS // n - 1)
-            return sorted({min(m, d) for m in (*_AUTO_EXTRA_POINTS, d) if min(m, d) <= most})
-        if settings.extra_points is not None:
-            return [int(settings.extra_points)]
-        return [min(_PAPER_EXTRA_POINTS, d) if settings.threshold is None else d]
-
-    def _slots(self) -> int:
-        most, threshold = self._extra_point_choices()[-1], self._settings.threshold
-        if threshold is None:
-            return 1 + most
-        if "observations" in self._derived:
-            return self._observations.sites.slots
-        return 1  # known only once the derivatives are chosen, which checks the memory again
-
-    def _register_choices(self) -> None:
-        super()._register_choices()
-        most = self._extra_point_choices()[-1]
-        self.register_buffer(
-            "extra_points", torch.full_like(self.calibration, most, dtype=torch.long)
-        )
-        if self._settings.threshold is not None:
-            self._cached("observations", self._observe)
-            self._require_memory()
-
-    def _observe(self) -> Observations:
-        coefficients = local_coefficients(self.scaling.gradients(self._runs)).nan_to_num(-1.0)
-        # Rounding makes slopes that are equal but for round-off tie, in any units.
-        largest, axes = coefficients.float().topk(int(self.extra_points.max()))
-        chosen = torch.arange(axes.shape[-1], device=axes.device) < self.extra_points.view(-1, 1, 1)
-        chosen = chosen & (largest >= (self._settings.threshold or 0.0))
-        m = int(chosen.sum(-1).max())
-        return observe(
-            self._runs,
-            self.scaling,
-            axes[..., :m].mT.contiguous(),
-            chosen[..., :m].mT,
-            self._steps(),
-        )
-
-    def _candidates(self) -> dict[str, list[float]]:
-        asked: dict[str, list[float]] = (
-            {"extra_points": [*self._extra_point_choices()]}
-            if self._settings.extra_points == AUTO
-            else {}
-        )
-        return asked | super()._candidates()
-
-    def _facts(self) -> dict[str, object]:
-        threshold = (
-            {} if self._settings.threshold is None else {"threshold": self._settings.threshold}
-        )
-        return {"extra_points": summary(self.extra_points)} | threshold | super()._facts()
+        super().__init__(State.unfitted(recipe, runs))

@@ -1,18 +1,20 @@
 """A model's observations as GPyTorch trains on them: rows and targets in the user's units."""
 
-from __future__ import annotations
-
 import math
 
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations
+from ..data.queries import Queries
 from ..data.runs import Runs
 from ..data.scaling import Scaling
+from ..fitting.state import State
 from ..solvers.linalg import add_diagonal
-from ..solvers.process import BASE_NUGGET, Process
+from ..solvers.process import BASE_NUGGET, Process, prior_correlation
+from ..support.checks import ArrayLike
 from .distributions import ExactNormal
+from .modules import TrendMean
 
 
 class TrainingRows:
@@ -41,17 +43,13 @@ class TrainingRows:
     def prior(self, process: Process, trend: Tensor) -> ExactNormal:
         """The distribution of the targets, differentiable in the process and the trend (B, N)."""
         sites = self._observations.sites
-        deviation = torch.where(
-            self._seen, self._units * process.variance.sqrt()[:, None], (2 * math.pi) ** -0.5
-        )
-        nugget = torch.where(
-            self._seen, BASE_NUGGET * process.nugget_pattern(sites).flatten(1), 1.0
-        )
+        deviation = self._units * process.variance.sqrt()[:, None]
+        deviation = torch.where(self._seen, deviation, (2 * math.pi) ** -0.5)
+        nugget = (BASE_NUGGET * process.nugget_pattern(sites).flatten(1)).where(self._seen, 1.0)
         covariance = add_diagonal(process.correlation(sites, sites), nugget)
         covariance = (covariance * deviation[:, :, None] * deviation[:, None])[:, :, self._used]
-        normal = ExactNormal(
-            self._shaped(trend * self._units + self._offsets), self._shaped(covariance)
-        )
+        mean = trend * self._units + self._offsets
+        normal = ExactNormal(self._shaped(mean), self._shaped(covariance))
         noise = process.row_noise(self._observations).flatten(1) * deviation.square() * self._seen
         normal.observation_noise = self._shaped(noise)
         return normal
@@ -59,3 +57,36 @@ class TrainingRows:
     def _shaped(self, by_row: Tensor) -> Tensor:
         by_row = by_row[:, self._used]
         return by_row.reshape(*self._batch_shape, *by_row.shape[1:])
+
+
+def training_rows(state: State) -> TrainingRows:
+    def rows() -> TrainingRows:
+        runs = state.runs.sliced(state.observed_runs)
+        return TrainingRows(runs, state.observations, state.fit.scaling)
+
+    return state.observed("training rows", rows)
+
+
+def is_training_call(state: State, Xq: ArrayLike, training: bool) -> bool:
+    """Whether `model(Xq)` asks for the training prior. In eval mode, X itself is a query."""
+    if not isinstance(Xq, Tensor) or Xq.ndim < 2 or Xq.device != state.runs.X.device:
+        return False
+    has_kinds = Xq.shape[-1] == state.runs.X.shape[-1] + 1
+    if not (has_kinds or (training and state.observations.sites.slots == 1)):
+        return False
+    rows = training_rows(state).inputs
+    same = Xq is rows or (Xq.shape == rows.shape and torch.equal(Xq.double(), rows))
+    if same and not training:
+        raise ValueError("the model is in eval mode; call model.train() before training it")
+    return same
+
+
+def prior_of_values(
+    state: State, process: Process, trend: TrendMean, queries: Queries
+) -> ExactNormal:
+    sets, scaling = queries.points, state.fit.scaling
+    x = scaling.inputs(sets.flatten(1, 2))
+    mean = scaling.shift + scaling.spread * trend(process.trend.values(x))
+    unit = (process.variance[:, None] * scaling.spread.square())[..., None, None]
+    covariance = prior_correlation(process, x.view(sets.shape)) * unit
+    return ExactNormal(queries.as_batch(mean.view(sets.shape[:3])), queries.as_batch(covariance))

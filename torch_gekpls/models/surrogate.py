@@ -1,36 +1,69 @@
-"""What every model can do: fit, validate and describe itself."""
+"""The one stateful class. Every model is this, with a recipe."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any, Self
 
+import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..fitting.objective import VARIANCE, Objective
+from ..data.consistency import gradient_doubt
+from ..data.duplicates import conflict_doubt
+from ..data.queries import Queries
+from ..data.runs import check_added_runs
+from ..fitting.calibration import calibrated, unwarped
+from ..fitting.diagnostics import collapse_doubt, nugget_doubt
+from ..fitting.likelihood import settle
 from ..fitting.optimisers.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
-from ..fitting.search import STEPS, maximise_likelihood, refine, start_vector
+from ..fitting.recipe import Effort
+from ..fitting.search import STEPS
+from ..fitting.state import State
 from ..io.archive import write_archive
-from ..kernels.trends import LEVEL_NAMES
-from ..solvers.dense import DenseSolver, dense_elements
-from ..support.checks import integer
+from ..io.formats import export_state
+from ..solvers.backends import BACKENDS
+from ..solvers.process import Process
+from ..support.checks import ArrayLike, check_seed, integer
 from ..support.files import PathLike
-from ..support.memory import gigabytes
-from ..support.tensors import plain_tensors
-from .diagnostics import collapse_doubt, nugget_doubt
-from .growth import Growing
-from .saving import export_model
-from .selection import BestFit, held_out_score
-from .state import is_logarithm
-from .validation import Validator
-
-_RESTART_SPREAD = 1.5
+from ..support.reporting import warn
+from ..support.tensors import entries, plain_tensors
+from . import face
+from .description import describe
+from .distributions import IndependentOutputs
+from .modules import NoiseLikelihood
+from .posterior import HeldOut, Posterior
+from .prior import is_training_call, prior_of_values, training_rows
 
 
-class Surrogate(Validator, Growing):
-    """The base of all models. Subclasses choose the observations and the kernel's weights."""
+class Surrogate(ExactGP):
+    """An ExactGP whose `state_dict` has every fitted quantity and, as in GPyTorch, no data.
 
+    It holds a frozen `State`, and shows that state's fit in its modules. Whoever changes those,
+    and however, the next call to `current` sees it.
+    """
+
+    calibration: Tensor  # the factor on the kriging variance
+    fitted: Tensor
+
+    @plain_tensors()
+    def __init__(self, state: State) -> None:
+        state.require_memory(type(self).__name__)
+        runs, fit = state.runs, state.fit
+        super().__init__(None, None, NoiseLikelihood())
+        face.attach(self, runs, fit)
+        self._state, self._fingerprint = state, face.Fingerprint(self)
+        self._warned: set[str] = set()
+        self._resumes = False
+        asked = state.recipe.settings.learned(runs.X.device)
+        self._warn_once("duplicates", conflict_doubt(state.conflicts, asked))
+        self._warn_once("gradients", gradient_doubt(runs, fit.scaling))
+
+    # Fitting.
+
+    @plain_tensors()
     def fit(
         self,
         seed: int = 0,
@@ -49,34 +82,183 @@ class Surrogate(Validator, Growing):
                 from them, such as `torch.optim.Adam`. It starts from the current parameters.
             steps: the most steps that an optimizer takes.
         """
-        seed, restarts = integer("seed", seed, 0, 2**63 - 1), integer("restarts", restarts, 0)
-        steps = integer("steps", steps, 1)
-        with plain_tensors():
-            if not self._resumes:
-                self.calibration.fill_(1.0)
-            if optimizer is not None or self._is_customised():
-                objective = self._objective(seed)
-                if (
-                    next(self.named_priors(), None)
-                    or not self.covar_module.raw_outputscale.requires_grad
-                ):
-                    objective = objective.with_free_variance()
-                run_optimizer(self, self._vector, objective, optimizer or default_optimizer, steps)
-                self._settle(objective, self._vector())
-            elif self._resumes and not restarts:
-                self._refit(seed, steps)
-            else:
-                self._fit(seed, restarts, steps)
-            self.fitted.fill_(True)
-            self._resumes = False
-            for doubt in (nugget_doubt, collapse_doubt):
-                if message := doubt(self._solver, self._observations):
-                    self._warn_once(doubt.__name__, message)
+        restarts, steps = integer("restarts", restarts, 0), integer("steps", steps, 1)
+        effort = Effort(check_seed(seed), restarts, steps)
+        state = self._state = current(self).with_solver(None)
+        fitter = state.recipe.fitter
+        if not self._resumes:
+            state = state.changed(calibration=torch.ones_like(state.fit.calibration))
+        if optimizer is not None or face.is_customised(self):
+            state = self._optimised(state, optimizer or default_optimizer, effort)
+        else:
+            state = (fitter.refit if self._resumes and not restarts else fitter.fit)(state, effort)
+        state = state.changed(fitted=torch.ones_like(state.fit.fitted))
+        adopt(self, state)
+        self._resumes = False
+        if state.backend.exact:
+            self._warn_once("nugget", nugget_doubt(state.solver, state.observations))
+        self._warn_once("collapse", collapse_doubt(state.solver, state.observations))
         return self.eval()
+
+    def _optimised(self, state: State, optimizer: OptimizerLike, effort: Effort) -> State:
+        """Let a torch optimizer move the modules' own parameters."""
+        state.require_likelihood()
+        objective, layout = state.recipe.fitter.objective(state, effort.seed), state.runs.layout
+        if next(self.named_priors(), None) or not self.covar_module.raw_outputscale.requires_grad:
+            objective = replace(objective, concentrated=False)
+
+        def vector() -> Tensor:
+            return face.read_parameters(self, layout).vector()
+
+        run_optimizer(self, vector, objective, optimizer, effort.steps)
+        return settle(state, objective, current(self).fit.parameters)
+
+    @plain_tensors()
+    def calibrate(self, seed: int = 0) -> Self:
+        """Rescale the variance to match the leave-one-out errors; `calibration` is the factor."""
+        state = current(self)
+        errors, variance = state.solver.held_out(check_seed(seed))
+        noise = state.solver.process.row_noise(state.observations)[:, 0]
+        adopt(self, calibrated(state, *unwarped(state, errors, variance + noise)))
+        return self
+
+    @plain_tensors()
+    def condition_on_observations(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        dy: ArrayLike = None,
+        *,
+        noise: ArrayLike = None,
+        gradient_noise: ArrayLike = None,
+    ) -> Self:
+        """A new model that also has these runs, with the same hyperparameters.
+
+        The arrays are shaped as for the constructor. Its `fit()` starts from those hyperparameters.
+        """
+        state = current(self)
+        new = check_added_runs(state.runs, X, y, dy, noise, gradient_noise)
+        grown, model = state.grown(new, type(self).__name__), deepcopy(self, {id(state): state})
+        adopt(model, grown)
+        model._resumes = bool(self.fitted) or self._resumes
+        model._warn_once("duplicates", conflict_doubt(grown.conflicts, state.fit.learned))
+        return model.eval()
 
     def save(self, path: PathLike) -> None:
         """Write the model, with its data, for `gk.load`. A failed save leaves the old file."""
-        write_archive(path, *export_model(self))
+        if next(self.named_priors(), None):
+            warn("the model's priors are not saved, only the parameters that they led to")
+        ours = (kind for kind in type(self).__mro__ if kind.__module__.startswith("torch_gekpls."))
+        write_archive(path, *export_state(next(ours).__name__, current(self)))
+
+    # Predictions, which are differentiable in the query.
+
+    def predict(self, Xq: ArrayLike) -> Tensor:
+        """The mean at `Xq` (..., q, d), as (..., q), or (..., q, k) with k outputs."""
+        return self._at(Xq, Posterior.mean)
+
+    def predict_variance(self, Xq: ArrayLike) -> Tensor:
+        """The kriging variance, with the trend's share and without noise; shaped like `predict`."""
+        return self._at(Xq, Posterior.variance)
+
+    def predict_gradient(self, Xq: ArrayLike) -> Tensor:
+        """The gradient of the mean, (..., q, d), or (..., q, k, d) with k outputs."""
+        return self._at(Xq, Posterior.gradient)
+
+    def _at(self, Xq: ArrayLike, quantity: Callable[[Posterior, Tensor], Tensor]) -> Tensor:
+        state = current(self)
+        queries = Queries(Xq, state.runs)
+        return queries.restore(quantity(Posterior(state), queries.points.flatten(1, 2)))
+
+    # What a model tells of itself.
+
+    def leave_one_out(self, seed: int = 0) -> HeldOut:
+        """Predict each run from the others, with the fitted hyperparameters.
+
+        A run leaves with its derivatives. The dense solver does this in closed form, and the
+        matrix-free one in ten folds drawn from `seed`.
+        """
+        return Posterior(current(self)).held_out(check_seed(seed))
+
+    def importance(self) -> Tensor:
+        """Each input's share of the squared gradient, per range, at the runs, (..., d)."""
+        return self._state.runs.layout.per_fit(Posterior(current(self)).importance())
+
+    @property
+    def length_scales(self) -> Tensor:
+        """`1 / sqrt(2η)` for each input, in the user's units, (..., d)."""
+        return self._state.runs.layout.per_fit(Posterior(current(self)).length_scales())
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance of the noise on a value, in the user's units."""
+        return self._state.runs.layout.per_fit(Posterior(current(self)).noise())
+
+    @property
+    def nugget(self) -> Tensor:
+        """The share of each observation's variance that was added to make the solve stable."""
+        return self._state.runs.layout.per_fit(current(self).solver.nugget)
+
+    @property
+    def solver(self) -> str:
+        """Which solver the model uses: dense, matrix-free or inducing."""
+        return current(self).backend.name
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The columns of X, if it was a data frame."""
+        return self._state.runs.layout.input_names
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """The columns of y, if it was a data frame or a named series."""
+        return self._state.runs.layout.output_names
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({describe(current(self))})"
+
+    def _warn_once(self, kind: str, message: str | None) -> None:
+        if message and kind not in self._warned:
+            self._warned.add(kind)
+            warn(message)
+
+    # What GPyTorch, BoTorch and torch ask of a model.
+
+    def __call__(self, Xq: ArrayLike, **_: Any) -> MultivariateNormal:
+        """The joint posterior of the values at `Xq`; in training mode, the prior of its rows."""
+        state = current(self)
+        if is_training_call(state, Xq, self.training):
+            return self.forward(Xq)
+        queries = Queries(Xq, state.runs)
+        if gpytorch.settings.prior_mode.on():
+            normal = prior_of_values(state, self._process(state), self.mean_module, queries)
+        else:
+            normal = Posterior(state).normal(queries)
+        return normal if state.runs.layout.outputs is None else IndependentOutputs.of(normal)
+
+    def forward(self, rows: Tensor) -> MultivariateNormal:
+        """The prior of the training rows, differentiable in every parameter."""
+        state = current(self)
+        state.require_likelihood()
+        size = state.size._replace(copies=5)  # autograd keeps the steps that build the matrix
+        BACKENDS["dense"].require_memory(size, state.memory_limit_gb, type(self).__name__)
+        process = self._process(state)
+        trend = self.mean_module(process.trend.basis(state.observations.sites))
+        return training_rows(state).prior(process, trend)
+
+    def _process(self, state: State) -> Process:
+        return state.fit.family().process(face.read_parameters(self, state.runs.layout))
+
+    def _refuse_new_data(self, value: object) -> None:
+        if value is not None:
+            raise ValueError("the training data cannot be replaced; use condition_on_observations")
+
+    train_inputs = property(lambda self: (training_rows(current(self)).inputs,), _refuse_new_data)
+    train_targets = property(lambda self: training_rows(current(self)).targets, _refuse_new_data)
+
+    def get_fantasy_model(self, inputs: ArrayLike, targets: ArrayLike, **options: Any) -> Self:
+        """GPyTorch's name for `condition_on_observations`."""
+        return self.condition_on_observations(inputs, targets, **options)
 
     def custom_fit(
         self,
@@ -97,165 +279,33 @@ class Surrogate(Validator, Growing):
         """BoTorch's training loops ask for this; the model does its own scaling."""
         return X
 
-    @property
-    def input_names(self) -> tuple[str, ...] | None:
-        """The columns of X, if it was a data frame."""
-        return self._runs.layout.input_names
+    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        points = saved.get(prefix + "inducing_points")
+        if points is not None and (own := self._buffers["inducing_points"]) is not None:
+            self.inducing_points = own.new_empty(points.shape)  # their number is fitted too
+        super()._load_from_state_dict(saved, prefix, *args)
 
-    @property
-    def output_names(self) -> tuple[str, ...] | None:
-        """The columns of y, if it was a data frame or a named series."""
-        return self._runs.layout.output_names
-
-    @property
-    def nugget(self) -> Tensor:
-        """The share of each observation's variance that was added to make the solve stable."""
-        return self._per_fit(self._solver.nugget)
-
-    @property
-    def noise(self) -> Tensor:
-        """The variance of the noise on a value, in the user's units."""
-        return self._per_fit(self._value_noise())
-
-    @property
-    def length_scales(self) -> Tensor:
-        """`1 / sqrt(2η)` for each input, in the user's units, (..., d)."""
-        precision = self._family().process(self._vector().detach()).precision[:, None]
-        if self.scaling.rotation is not None:
-            precision = precision @ self.scaling.rotation.square().mT
-        return self._per_fit((self.scaling.width * precision.rsqrt())[:, 0])
-
-    def __repr__(self) -> str:
-        layout, (_, n, d) = self._runs.layout, self._runs.X.shape
-        facts: dict[str, object] = {"n": n, "d": d}
-        if layout.trials:
-            facts["trials"] = layout.trials
-        if layout.outputs is not None:
-            facts["outputs"] = layout.outputs
-        if not self._runs.X.is_meta:
-            facts |= self._facts()
-        listed = ", ".join(f"{name}={value}" for name, value in facts.items())
-        return f"{type(self).__name__}({listed})"
-
-    def _facts(self) -> dict[str, object]:
-        facts: dict[str, object] = {
-            "kernel": summary(self.covar_module.base_kernel.matern, ("gaussian", "matern52")),
-            "trend": summary(self.mean_module.levels, LEVEL_NAMES),
-        }
-        if not self.fitted:
-            return facts | {"fitted": False}
-        process, learned = self._family().process(self._vector().detach()), self.likelihood.learned
-        if process.noise is not None and learned[..., 0].any():
-            spread = self.scaling.spread[:, 0]
-            facts["noise_std"] = summary((process.noise[:, 0] * process.variance).sqrt() * spread)
-        if process.noise is not None and learned[..., 1].any():
-            observations = self._observations
-            seen = observations.sites.mask()[:, 1:]
-            noise = (process.row_noise(observations)[:, 1:] * seen).sum((1, 2)) * process.variance
-            share = noise / observations.targets[:, 1:].square().sum((1, 2))
-            facts["relative_gradient_noise"] = summary(share.nan_to_num(0.0, 0.0).sqrt())
-        return facts
-
-    def _per_fit(self, values: Tensor) -> Tensor:
-        return values.reshape((*self._runs.layout.batch_shape, *values.shape[1:])).clone()
-
-    def _is_customised(self) -> bool:
-        """Whether the user added priors or constraints, or froze parameters."""
-        scale = self.covar_module
-        plain = is_logarithm(scale, "raw_outputscale") and is_logarithm(
-            scale.base_kernel, "raw_theta"
-        )
-        frozen = not all(parameter.requires_grad for parameter in self.parameters())
-        return frozen or not plain or next(self.named_priors(), None) is not None
-
-    def _objective(self, seed: int) -> Objective:
-        return Objective.of(self._observations, self._family())
-
-    def _starts(self) -> Tensor:
-        """Values of θ to start from, (B, S, h); their common factor is searched first."""
-        raise NotImplementedError
-
-    def _candidates(self) -> dict[str, list[float]]:
-        """The values to try for each buffer whose setting is "auto"."""
-        return {}
-
-    def _fit(self, seed: int, restarts: int, steps: int) -> None:
-        def fit_once() -> None:
-            objective = self._objective(seed)
-            self._settle(objective, self._optimum(objective, self._starts(), seed, restarts, steps))
-
-        candidates = self._candidates()
-        if not candidates:
-            return fit_once()
-        for name, values in candidates.items():
-            getattr(self, name).fill_(values[0])
-        best = BestFit(self)
-        # One setting at a time, each with the best of those before it.
-        for position, (name, values) in enumerate(candidates.items()):
-            for value in values[1 if position else 0 :]:
-                getattr(self, name).fill_(value)
-                self._reweigh()
-                fit_once()
-                best.consider(held_out_score(self, seed))
-            best.restore()
-        return None
-
-    def _refit(self, seed: int, steps: int) -> None:
-        """Go on from the last hyperparameters, with units and weights that suit the grown data."""
-        self.scaling.measure(self._runs)
-        self._reweigh()
-        self._resume(seed, steps)
-
-    def _resume(self, seed: int, steps: int) -> None:
-        objective = self._objective(seed)
-        self._settle(objective, refine(objective, self._vector(), steps))
-
-    def _reweigh(self) -> None:
-        self._derived = {}
-        if (weights := self._kernel_weights()) is not None:
-            kernel = self.covar_module.base_kernel
-            kernel.weights = weights.view_as(kernel.weights)
-
-    def _optimum(
-        self, objective: Objective, theta: Tensor, seed: int, restarts: int, steps: int
-    ) -> Tensor:
-        if restarts:
-            generator = torch.Generator().manual_seed(seed)
-            draws = torch.randn(
-                restarts, theta.shape[-1], generator=generator, dtype=theta.dtype, device="cpu"
-            )
-            theta = torch.cat(
-                [theta, theta[:, :1] * (_RESTART_SPREAD * draws.to(theta.device)).exp()], 1
-            )
-        B, n, _ = objective.observations.sites.points.shape
-        size = gigabytes(dense_elements(B, n, objective.observations.sites.slots))
-        side_by_side = max(1, int(self._memory_limit_gb / size))
-        return maximise_likelihood(
-            objective, start_vector(theta), steps, side_by_side, race=not restarts
-        )
-
-    def _settle(self, objective: Objective, vector: Tensor) -> None:
-        """Adopt an optimum, with its concentrated trend and variance, ready to predict."""
-        evaluation = objective.evaluate(vector)
-        vector = vector.clone()
-        vector[:, VARIANCE] = evaluation.variance.log()
-        self._set_vector(vector)
-        if objective.observations is self._observations and self.solver == "dense":
-            process = objective.family.process(vector)
-            self._keep_solver(
-                DenseSolver(self._observations, process, evaluation.factor, evaluation.nugget)
-            )
-        del evaluation
-        self._store_trend()
-
-    def _store_trend(self) -> None:
-        found, stored = self._solver.mean.coefficients, self.mean_module.coefficients.data.zero_()
-        stored.view(len(found), -1)[:, : found.shape[-1]] = found
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        state = current(self)
+        if (probe := fn(state.runs.y[:0])).dtype != torch.float64:
+            raise ValueError(f"models work in float64 only, and cannot become {probe.dtype}")
+        torch.nn.Module._apply(self, fn, recurse)
+        if probe.device != state.runs.X.device:
+            self._state, self._fingerprint = state.mapped(fn), face.Fingerprint(self)
+        return self
 
 
-def summary(values: Tensor, names: Sequence[str] | None = None) -> str:
-    """One setting of all the fits of a batch, in a few characters."""
-    if names is not None:
-        return "|".join(names[index] for index in values.long().unique().tolist())
-    low, high = (f"{value:.3g}" for value in (values.min().item(), values.max().item()))
-    return low if low == high else f"{low}..{high}"
+def current(model: Surrogate) -> State:
+    """The model's frozen state. This is how the rest of the package reads a model."""
+    state = model._state
+    if not state.runs.X.is_meta and not model._fingerprint.matches(model):
+        with plain_tensors():
+            state = state.with_fit(face.read(model, state.runs.layout, state.fit))
+            model._state, model._fingerprint = state, face.Fingerprint(model)
+    return state
+
+
+def adopt(model: Surrogate, state: State) -> None:
+    """Make `state`, which came from `current(model)`, the model's own."""
+    face.write(model, state.runs.layout, state.fit, entries(model._state.fit))
+    model._state, model._fingerprint = state, face.Fingerprint(model)

@@ -1,7 +1,5 @@
 """Test functions, sampling plans and error measures."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from ..support.checks import integer, one_of

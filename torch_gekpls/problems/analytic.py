@@ -1,7 +1,5 @@
 """Functions of any number of inputs, each with the range that all its inputs share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

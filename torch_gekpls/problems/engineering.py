@@ -1,7 +1,5 @@
 """The paper's problems P1 to P8, with its misprints corrected (docs/paper.md lists them)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -33,13 +31,8 @@ def beam_shear_stress(x: Tensor) -> Tensor:
 def borehole(x: Tensor) -> Tensor:
     rw, r, Tu, Hu, Tl, Hl, L, Kw = x.unbind(-1)
     log_ratio = (r / rw).log()
-    return (
-        2
-        * math.pi
-        * Tu
-        * (Hu - Hl)
-        / (log_ratio * (1 + 2 * L * Tu / (log_ratio * rw**2 * Kw) + Tu / Tl))
-    )
+    resistance = log_ratio * (1 + 2 * L * Tu / (log_ratio * rw**2 * Kw) + Tu / Tl)
+    return 2 * math.pi * Tu * (Hu - Hl) / resistance
 
 
 def robot_arm(x: Tensor) -> Tensor:
@@ -80,40 +73,22 @@ def _within_a_tenth(*nominal: float) -> list[tuple[float, float]]:
     return [(0.9 * value, 1.1 * value) for value in nominal]
 
 
+_BOREHOLE_BOX = (
+    (0.05, 100, 63070, 990, 63.1, 700, 1120, 9855),
+    (0.15, 50000, 115600, 1110, 116, 820, 1680, 12045),
+)
+_WING_BOX = (
+    (150, 220, 6, -10, 16, 0.5, 0.08, 2.5, 1700, 0.025),
+    (200, 300, 10, 10, 45, 1, 0.18, 6, 2500, 0.08),
+)
 _DISCS = (12, 3, 0.28, 14, 4, 0.1)
 ENGINEERING: dict[str, tuple[Callable[[Tensor], Tensor], list[tuple[float, float]]]] = {
     "P1": (beam_deflection, [(5, 10), (0.1, 1)]),
     "P2": (beam_bending_stress, [(5, 10), (0.1, 1)]),
     "P3": (beam_shear_stress, [(5, 10), (0.125, 1), (5, 10), (0.1, 1)]),
-    "P4": (
-        borehole,
-        [
-            (0.05, 0.15),
-            (100, 50000),
-            (63070, 115600),
-            (990, 1110),
-            (63.1, 116),
-            (700, 820),
-            (1120, 1680),
-            (9855, 12045),
-        ],
-    ),
+    "P4": (borehole, list(zip(*_BOREHOLE_BOX, strict=True))),
     "P5": (robot_arm, [(0, 1), (0, 2 * math.pi)] * 4),
-    "P6": (
-        wing_weight,
-        [
-            (150, 200),
-            (220, 300),
-            (6, 10),
-            (-10, 10),
-            (16, 45),
-            (0.5, 1),
-            (0.08, 0.18),
-            (2.5, 6),
-            (1700, 2500),
-            (0.025, 0.08),
-        ],
-    ),
+    "P6": (wing_weight, list(zip(*_WING_BOX, strict=True))),
     "P7": (torsion_weight, _within_a_tenth(2, 10, 0.28, 1.82, 12, 0.16, 2.25, 8, 0.1, *_DISCS)),
     "P8": (
         torsion_frequency,

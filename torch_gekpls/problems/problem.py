@@ -1,7 +1,5 @@
 """A test function with its bounds, gradients and sampling plans."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -44,9 +42,8 @@ class Problem:
         if isinstance(seed, Sequence):
             return torch.stack([self.sample(n, one, criterion) for one in seed])
         maximin = one_of("criterion", criterion, ("maximin", "random")) == "maximin"
-        unit = _latin_hypercube(
-            self.d, integer("n", n, 1), maximin and n > 1, integer("seed", seed, 0)
-        )
+        n, seed = integer("n", n, 1), integer("seed", seed, 0)
+        unit = _latin_hypercube(self.d, n, maximin and n > 1, seed)
         return torch.lerp(self.bounds[0], self.bounds[1], torch.from_numpy(unit).to(self.bounds))
 
 
@@ -62,9 +59,5 @@ def _latin_hypercube(d: int, n: int, maximin: bool, seed: int) -> np.ndarray:
             from pyDOE3 import lhs
         else:
             from pyDOE2 import lhs
-        return lhs(
-            d,
-            samples=n,
-            criterion="maximin" if maximin else None,
-            random_state=np.random.RandomState(seed),
-        )
+        criterion = "maximin" if maximin else None
+        return lhs(d, samples=n, criterion=criterion, random_state=np.random.RandomState(seed))

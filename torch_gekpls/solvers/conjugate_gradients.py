@@ -1,7 +1,5 @@
 """Preconditioned conjugate gradients for `R α + F β = y`, `Fᵀ α = 0`, for each trial by itself."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..kernels.pairs import Pairs
+from ..support.memory import gigabytes, require_memory
 from .linalg import (
     LeastSquares,
     add_diagonal,
@@ -16,6 +17,11 @@ from .linalg import (
     whiten,
 )
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
+from .protocols import Backend, Size, Summary, System
+
+_MOST_ROWS = 6000
+# Many points in few dimensions condition the matrix badly, which Cholesky bears best.
+_FEW_INPUTS, _MOST_ROWS_WITH_FEW_INPUTS = 20, 9000
 
 
 def dense_elements(trials: int, points: int, slots: int) -> int:
@@ -55,9 +61,8 @@ class DenseSolver:
         self.observations, self.process = observations, process
         self.factor, self.nugget, self.order = factor, nugget, order
         sites = observations.sites
-        self.regression = LeastSquares.of(
-            self._whiten(basis_and_targets(observations, process.trend.basis(sites)))
-        )
+        columns = basis_and_targets(observations, process.trend.basis(sites))
+        self.regression = LeastSquares.of(self._whiten(columns))
         weights = unwhiten(factor, self.regression.residuals)[..., 0]
         if order is not None:
             weights = weights[:, order.argsort()]
@@ -75,18 +80,14 @@ class DenseSolver:
         return feature_covariance(self._features, self.process, x, self.factor.shape[-1])
 
     def held_out(self, seed: int = 0, enough: int | None = None) -> tuple[Tensor, Tensor]:
-        """Leave-one-out in closed form; a point leaves with its derivatives, and the trend is
-        refitted.
-        """
+        """In closed form: a point leaves with its derivatives, and the trend is refitted."""
         sites, fit = self.observations.sites, self.regression
         B, n, _ = sites.points.shape
         identity = torch.eye(sites.rows, dtype=self.factor.dtype, device=self.factor.device)
         # A Gram matrix of the projected inverse factor stays positive where the inverse would not.
         root = self._whiten(identity.expand(B, -1, -1))
         del identity
-        root = root.baddbmm_(
-            fit.basis, torch.cholesky_solve(fit.basis.mT @ root, fit.factor), alpha=-1
-        )
+        root.baddbmm_(fit.basis, torch.cholesky_solve(fit.basis.mT @ root, fit.factor), alpha=-1)
         by_point = root.mT.unflatten(1, (sites.slots, n)).transpose(1, 2)
         # With the value last, one triangular solve gives its error and its variance.
         factor = relative_cholesky((by_point @ by_point.mT).flip(-2, -1), 1e-15)
@@ -108,10 +109,8 @@ class DenseSolver:
         new = observations.take(torch.arange(kept, n, device=device).expand(B, 1, -1))
         cross = self._whiten(self.process.correlation(old, new.sites))
         diagonal = self.process.diagonal(new, self.nugget).flatten(1)
-        schur = (
-            add_diagonal(self.process.correlation(new.sites, new.sites), diagonal)
-            - cross.mT @ cross
-        )
+        own = add_diagonal(self.process.correlation(new.sites, new.sites), diagonal)
+        schur = own - cross.mT @ cross
         corner, info = torch.linalg.cholesky_ex(schur)
         if info.any():  # the nugget must grow, on the old rows too
             return DenseSolver.solve(observations, self.process)
@@ -120,20 +119,45 @@ class DenseSolver:
         factor[:, old.rows :] = torch.cat([cross.mT, corner], -1)
         rows = torch.arange(sites.rows, device=device).view(sites.slots, n)
         earlier = rows[:, :kept].flatten()
-        order = torch.cat(
-            [earlier if self.order is None else earlier[self.order], rows[:, kept:].flatten()]
-        )
+        earlier = earlier if self.order is None else earlier[self.order]
+        order = torch.cat([earlier, rows[:, kept:].flatten()])
         return DenseSolver(observations, self.process, factor, self.nugget, order)
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return whiten(self.factor, columns if self.order is None else columns[:, self.order])
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Roots of the variance that the data explains, and of that which the trend's estimate
-        adds.
-        """
-        explained = self._whiten(
-            self.process.correlation(self.observations.sites, Sites.of_values(x))
-        )
+        """Roots of the variance that the data explains, and that the trend's estimate adds."""
+        cross = self.process.correlation(self.observations.sites, Sites.of_values(x))
+        explained = self._whiten(cross)
         mismatch = self.process.trend.values(x).mT - self.regression.basis.mT @ explained
         return explained, whiten(self.regression.factor, mismatch)
+
+
+class Dense(Backend):
+    name = "dense"
+
+    def suits(self, size: Size, limit_gb: float) -> bool:
+        if size.slots == 1:
+            return size.rows <= _MOST_ROWS
+        most = _MOST_ROWS_WITH_FEW_INPUTS if size.slots <= 1 + _FEW_INPUTS else _MOST_ROWS
+        return size.rows <= most and gigabytes(2 * size.rows**2) <= limit_gb
+
+    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+        batch = f" in each of {size.trials} fits" if size.trials > 1 else ""
+        require_memory(
+            size.copies * dense_elements(size.trials, size.n, size.slots),
+            limit_gb,
+            f"{model} on {size.rows:,} observations{batch}",
+            "gk.fit, which turns to a matrix-free or an inducing-point solver"
+            + (", or fewer trials at a time" if batch else ""),
+        )
+
+    def solve(self, system: System, summary: Summary) -> DenseSolver:
+        return DenseSolver.solve(system.observations, system.process)
+
+    def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> DenseSolver:
+        return DenseSolver(system.observations, system.process, factor, nugget)
+
+    def extend(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
+        return solver.extend(observations)

@@ -1,7 +1,5 @@
 """Cross-validation in folds, for solvers without a closed form for it."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

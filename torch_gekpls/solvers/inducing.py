@@ -1,7 +1,6 @@
 """The projected-process approximation on M inducing points, which uses every observation."""
 
-from __future__ import annotations
-
+from collections.abc import Iterable
 from functools import cached_property
 
 import torch
@@ -9,19 +8,17 @@ from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..kernels.cross import mirror_lower
+from ..support.memory import require_memory
 from ..support.tensors import permutation, plain_tensors, take_rows
 from .linalg import relative_cholesky, unwhiten, whiten
 from .normal_equations import NormalEquations, add_observations
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
+from .protocols import Backend, Size, Summary, System
 
+INDUCING_POINTS = 4000
 # Well above the round-off of the sums, so that the order of summing does not show.
 _JITTER = 1e-12
 _MOST_HELD_OUT = 2000
-
-
-def inducing_elements(trials: int, count: int) -> int:
-    """The peak size of a fit with `count` inducing points, whatever the number of runs."""
-    return trials * count * (10 * count + 8 * 1024)
 
 
 def weighted_sums(
@@ -29,9 +26,8 @@ def weighted_sums(
 ) -> NormalEquations:
     """The sums with each row weighted by the inverse of its noise."""
     sums = NormalEquations.zeros(inducing, process)
-    weights = observations.sites.mask() / process.diagonal(
-        observations, torch.full_like(process.variance, BASE_NUGGET)
-    )
+    nugget = torch.full_like(process.variance, BASE_NUGGET)
+    weights = observations.sites.mask() / process.diagonal(observations, nugget)
     add_observations(sums, sums, observations, weights, inducing, process)
     return sums
 
@@ -55,9 +51,8 @@ class InducingSolver:
         system[:, :M, :M] += self.prior
         self._factor = relative_cholesky(mirror_lower(system), _JITTER)
         solution = unwhiten(self._factor, whiten(self._factor, sums.moments[..., None]))[..., 0]
-        self.mean = PosteriorMean.of(
-            process, self.sites, solution[:, :M].contiguous(), solution[:, M:]
-        )
+        weights, coefficients = solution[:, :M].contiguous(), solution[:, M:]
+        self.mean = PosteriorMean.of(process, self.sites, weights, coefficients)
 
     @cached_property
     @plain_tensors()
@@ -65,9 +60,7 @@ class InducingSolver:
         return relative_cholesky(self.prior, BASE_NUGGET)
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Roots of the prior variance that the inducing points span, and of what the data
-        leaves of it.
-        """
+        """Roots of the prior variance that the inducing points span, and that the data leaves."""
         cross = self.process.correlation(self.sites, Sites.of_values(x))
         return whiten(self._prior_factor, cross), whiten(
             self._factor, torch.cat([cross, self.process.trend.values(x).mT], 1)
@@ -88,11 +81,49 @@ class InducingSolver:
         sums = self.sums.plus(weighted_sums(held, self.sites.points, self.process), -1.0)
         rest = InducingSolver(self.observations, self.process, self.sites.points, sums, self.prior)
         x, blank = held.sites.points, torch.full_like(values, torch.nan)
-        errors = (take_rows(values, rows) - rest.mean.values(x)).masked_fill(
-            ~held.sites.mask()[:, 0], torch.nan
+        errors = (take_rows(values, rows) - rest.mean.values(x)).where(
+            held.sites.mask()[:, 0], torch.nan
         )
         return blank.scatter(1, rows, errors), blank.scatter(1, rows, rest.variance(x))
 
 
 def held_out_count(n: int) -> int:
     return max(1, min(n // 10, _MOST_HELD_OUT))
+
+
+class Inducing(Backend):
+    """Its summary is the normal equations."""
+
+    name = "inducing"
+    exact = False
+
+    def suits(self, size: Size, limit_gb: float) -> bool:
+        return True
+
+    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+        count = min(size.n, size.inducing_points or INDUCING_POINTS)
+        elements = size.trials * count * (10 * count + 8 * 1024)
+        job = f"a fit with {count:,} inducing points"
+        require_memory(elements, limit_gb, job, "fewer inducing_points")
+
+    def solve(self, system: System, summary: Summary) -> InducingSolver:
+        return InducingSolver(*system, NormalEquations(**summary))
+
+    def summarise(self, chunks: Iterable[System], before: Summary) -> Summary:
+        for observations, process, inducing in chunks:
+            sums = weighted_sums(observations, inducing, process)
+            before = vars(sums.plus(NormalEquations(**before)) if before else sums)
+        return before
+
+    def packed(self, summary: Summary) -> Summary:
+        return summary | {"gram": summary["gram"][:, _lower_triangle(summary["moments"])]}
+
+    def unpacked(self, saved: Summary) -> Summary:
+        moments = saved["moments"]
+        gram = moments.new_zeros(*moments.shape, moments.shape[-1])
+        gram[:, _lower_triangle(moments)] = saved["gram"]
+        return saved | {"gram": gram}
+
+
+def _lower_triangle(moments: Tensor) -> Tensor:
+    return moments.new_ones(moments.shape[-1], moments.shape[-1], dtype=torch.bool).tril()

@@ -5,8 +5,6 @@ this takes the best that uses an estimate of the trend and, at each of the neare
 and the derivative towards the query: the only one that is correlated with the query's value.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -34,9 +32,8 @@ class LocalVariance:
         self._trend_covariance = estimator @ image.flatten(2).mT
         # With F and this, the covariance of detrended rows is R - F Cᵀ - C Fᵀ.
         for start in range(0, p, 16):
-            image[:, start : start + 16] -= (
-                self._rows.apply(self._trend_covariance[:, start : start + 16]) / 2
-            )
+            terms = slice(start, start + 16)
+            image[:, terms] -= self._rows.apply(self._trend_covariance[:, terms]) / 2
         self._coupling = image
         self._anchors = (image[:, :, 1:].movedim(-1, 1) @ operator.points[..., None])[..., 0].mT
         self._neighbours = min(n, _NEIGHBOURS)
@@ -45,9 +42,7 @@ class LocalVariance:
         return in_chunks(self._variance, x, self._cost, least=4)
 
     def covariance(self, x: Tensor) -> Tensor:
-        """The joint covariance of the predictors' errors, which exceeds the exact one as a
-        matrix.
-        """
+        """The joint covariance of the predictors' errors, which exceeds the exact matrix."""
         B, G, q, d = x.shape
         if q == 1:
             return self.variance(x.flatten(1, 2)).view(B, G, 1, 1)
@@ -90,32 +85,26 @@ class LocalVariance:
             on_values, on_slopes = self._solve(matrix, cross).chunk(2, -2)
             local = torch.cat([on_values, on_slopes * towards], -1).mT
             weights = local.new_zeros(*local.shape[:-1], self._operator.points.shape[1])
-            weights = (
-                weights.scatter(-1, near[:, :, None].expand_as(local), local)
-                * self._operator.seen[:, None]
-            )
+            weights = weights.scatter(-1, near[:, :, None].expand_as(local), local)
+            weights = weights * self._operator.seen[:, None]
             mismatch = self._process.trend.values(points) - self._rows.adjoint(weights)
             weights = weights + (mismatch @ self._estimator.flatten(2)).view_as(weights)
             images = self._operator.product(weights) - 2 * self._query_rows(points)
             return torch.stack([weights.flatten(2), images.flatten(2)], 2)
 
-        return in_chunks(
-            chunk, x, self._cost + len(x) * self._operator.points.shape[1] ** 2, least=2
-        )
+        cost = self._cost + len(x) * self._operator.points.shape[1] ** 2
+        return in_chunks(chunk, x, cost, least=2)
 
     def _query_rows(self, x: Tensor) -> Tensor:
         """The correlation r of each query with all rows, (B, q, 1 + d, n)."""
         points, precision = self._operator.points, self._process.precision
-        k0, k1 = self._process.profile.terms(
-            half_squared_distances(x, points, precision)[:, :, None], 2
-        )
+        s = half_squared_distances(x, points, precision)
+        k0, k1 = self._process.profile.terms(s[:, :, None], 2)
         slopes = (x[..., None] - points.mT[:, None]) * precision[:, None, :, None] * k1
         return torch.cat([k0, slopes], 2) * self._operator.seen[:, None]
 
     def _system(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """The neighbours, their directions to the query, and the detrended kriging system of
-        each query.
-        """
+        """Each query's neighbours, their directions to it, and its detrended kriging system."""
         operator, process = self._operator, self._process
         s = half_squared_distances(x, operator.points, process.precision)
         near = s.topk(self._neighbours, largest=False, sorted=False).indices
@@ -133,48 +122,36 @@ class LocalVariance:
         values = k0 * valued[..., None] * valued[..., None, :]
         slopes = torch.addcmul(k1 * (pulled @ towards.mT), k2 * apart, apart.mT)
         matrix = torch.cat([torch.cat([values, mixed.mT], -1), torch.cat([mixed, slopes], -1)], -2)
-        add_diagonal(
-            matrix,
-            torch.cat([added[..., 0] * valued, (towards.square() * added[..., 1:]).sum(-1)], -1),
-        )
+        along = (towards.square() * added[..., 1:]).sum(-1)
+        add_diagonal(matrix, torch.cat([added[..., 0] * valued, along], -1))
         q0, q1 = process.profile.terms(s.gather(-1, near), 2)
         cross = torch.cat([q0 * valued, q1 * own], -1)[..., None]
 
         basis = process.trend.values(x)[..., None]
-        local_basis, local_coupling = (
-            self._local_basis(near, towards, valued),
-            self._local_coupling(x, near),
-        )
+        local_basis = self._local_basis(near, towards, valued)
+        local_coupling = self._local_coupling(x, near)
         estimated = (self._query_rows(x).flatten(2) @ self._estimator.flatten(2).mT)[..., None]
         spread = (basis[..., 0] @ self._trend_covariance)[..., None]
         coupling = estimated - spread / 2
         correction = local_basis @ local_coupling.mT
         cross = cross - local_basis @ coupling - local_coupling @ basis
-        return (
-            near,
-            towards,
-            matrix - correction - correction.mT,
-            cross,
-            1 - 2 * (basis * coupling).sum((-2, -1)),
-        )
+        prior = 1 - 2 * (basis * coupling).sum((-2, -1))
+        return near, towards, matrix - correction - correction.mT, cross, prior
 
     def _local_basis(self, near: Tensor, towards: Tensor, valued: Tensor) -> Tensor:
         """F on the local rows. A central difference is exact for a quadratic."""
         trend, points = self._process.trend, take_rows(self._operator.points, near).flatten(1, 2)
         step = towards.flatten(1, 2) / 2
-        parts = [
-            trend.values(points) * valued.flatten(1)[..., None],
-            trend.values(points + step) - trend.values(points - step),
-        ]
+        slopes = trend.values(points + step) - trend.values(points - step)
+        parts = [trend.values(points) * valued.flatten(1)[..., None], slopes]
         return torch.cat([part.unflatten(1, near.shape[1:]) for part in parts], 2)
 
     def _local_coupling(self, x: Tensor, near: Tensor) -> Tensor:
         """C on the local rows, (B, q, 2k, p)."""
         columns = self._coupling
         slopes = (x[:, None] @ columns[:, :, 1:] - self._anchors[:, :, None]).permute(0, 2, 3, 1)
-        return torch.cat(
-            [take_rows(columns[:, :, 0].mT, near), slopes.take_along_dim(near[..., None], 2)], 2
-        )
+        values = take_rows(columns[:, :, 0].mT, near)
+        return torch.cat([values, slopes.take_along_dim(near[..., None], 2)], 2)
 
     @staticmethod
     def _solve(matrix: Tensor, cross: Tensor) -> Tensor:

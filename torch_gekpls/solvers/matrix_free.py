@@ -1,7 +1,5 @@
 """Direct GEK without its matrix, by conjugate gradients."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import torch
@@ -9,6 +7,7 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..kernels.trends import TrendRows
+from ..support.memory import require_memory
 from ..support.tensors import plain_tensors, take_rows
 from .conjugate_gradients import TrendProjection, conjugate_gradients
 from .folds import fold_indices
@@ -16,6 +15,7 @@ from .local_variance import LocalVariance
 from .operator import GradientKernelOperator
 from .preconditioner import NystromPreconditioner, preconditioner_elements
 from .process import BASE_NUGGET, PosteriorMean, Process
+from .protocols import Backend, Size, Summary, System
 
 # Residuals relative to the targets: where the iteration stops, and the most that is accepted.
 PRECISE = (1e-9, 1e-5)
@@ -27,11 +27,8 @@ _FOLDS = 10
 _ROWS_AT_BASE_NUGGET, _MOST_FIRST_NUGGET = 100, 1e-9
 # A failed attempt has cost all its steps, so the next must be safe.
 _NUGGET_GROWTH = 1e3
-
-
-def matrix_free_elements(trials: int, n: int, d: int, terms: int) -> int:
-    """The peak size of a solve and of its variances."""
-    return trials * (8 * n * n + preconditioner_elements(n, d) + (20 + 4 * terms) * n * (1 + d))
+# With more runs or fewer inputs than these, inducing points are far quicker.
+_MOST_RUNS, _LEAST_INPUTS = 2000, 11
 
 
 class MatrixFreeSolver:
@@ -49,40 +46,21 @@ class MatrixFreeSolver:
         weights = torch.zeros_like(targets) if start is None else start[:, None]
         size = observations.sites.mask().sum((1, 2)).double() / _ROWS_AT_BASE_NUGGET
         self.nugget = (BASE_NUGGET * size.square()).clamp(BASE_NUGGET, _MOST_FIRST_NUGGET)
-        aim, enough = tolerances
-        done, coefficients = (
-            torch.zeros_like(self.nugget, dtype=torch.bool),
-            targets.new_zeros(len(targets), 1, rows.terms),
-        )
-        self.residual = torch.zeros_like(self.nugget)
-        while True:
+        while True:  # a trial that has converged starts the next round at its solution
             self.operator = GradientKernelOperator.of(observations, process, self.nugget)
             preconditioner = NystromPreconditioner(observations, process, self.operator)
             self._projection = TrendProjection(rows, preconditioner)
-            pending = ~done.view(-1, 1, 1, 1)
-            found = conjugate_gradients(
-                self.operator.product,
-                self._projection,
-                targets * pending,
-                weights * pending,
-                aim,
-                enough,
+            weights, coefficients, self.residual = conjugate_gradients(
+                self.operator.product, self._projection, targets, weights, *tolerances
             )
-            converged = found[2] <= enough
-            weights = torch.where(
-                pending, torch.where(converged.view(-1, 1, 1, 1), found[0], 0.0), weights
-            )
-            coefficients = torch.where(done[:, None, None], coefficients, found[1])
-            self.residual = torch.where(done, self.residual, found[2])
-            done = done | converged
-            if done.all():
+            if (converged := self.residual <= tolerances[1]).all():
                 break
-            self.nugget = torch.where(done, self.nugget, self.nugget * _NUGGET_GROWTH)
+            weights = torch.where(converged.view(-1, 1, 1, 1), weights, 0.0)
+            self.nugget = torch.where(converged, self.nugget, self.nugget * _NUGGET_GROWTH)
             if self.nugget.max() > 1:
                 raise ValueError(
-                    "the matrix-free solver did not converge with any nugget (relative "
-                    f"residual {self.residual.max():.1e}); "
-                    "try solver='dense' or gradient_noise='learn'"
+                    "the matrix-free solver did not converge with any nugget (relative residual "
+                    f"{self.residual.max():.1e}); try solver='dense' or gradient_noise='learn'"
                 )
         self.mean = PosteriorMean.of(process, observations.sites, weights[:, 0], coefficients[:, 0])
 
@@ -105,11 +83,8 @@ class MatrixFreeSolver:
         held, kept = fold_indices(self.observations, _FOLDS, seed)
         folds = held.shape[1] if enough is None else min(held.shape[1], -(-enough // held.shape[2]))
         for fold in range(folds):
-            rest = MatrixFreeSolver(
-                self.observations.take(kept[:, fold, None]),
-                self.process,
-                PRECISE if enough is None else ROUGH,
-            )
+            others = self.observations.take(kept[:, fold, None])
+            rest = MatrixFreeSolver(others, self.process, PRECISE if enough is None else ROUGH)
             rows = held[:, fold]
             x = take_rows(self.observations.sites.points, rows)
             errors.scatter_(1, rows, values.gather(1, rows) - rest.mean.values(x))
@@ -117,10 +92,31 @@ class MatrixFreeSolver:
         unseen = ~self.observations.sites.mask()[:, 0]
         return errors.masked_fill(unseen, torch.nan), variances.masked_fill(unseen, torch.nan)
 
-    def extend(self, observations: Observations) -> MatrixFreeSolver:
-        """Start from the present weights, which nearly solve the larger system."""
-        weights = self.mean.expansion.weights
-        added = observations.targets.shape[-1] - weights.shape[-1]
-        return MatrixFreeSolver(
-            observations, self.process, start=torch.nn.functional.pad(weights, (0, added))
+
+class MatrixFree(Backend):
+    name = "matrix-free"
+    needs_gradients = True
+    # Iteration cannot resolve the nearly singular matrices that go with a larger process variance.
+    most_variance = 1e3
+
+    def suits(self, size: Size, limit_gb: float) -> bool:
+        return size.n <= _MOST_RUNS and size.d >= _LEAST_INPUTS
+
+    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+        vectors = (20 + 4 * size.terms) * size.rows
+        require_memory(
+            size.trials * (8 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors),
+            limit_gb,
+            f"the matrix-free solver on {size.trials * size.n:,} runs",
+            "gk.fit, which turns to inducing points",
         )
+
+    def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:
+        return MatrixFreeSolver(system.observations, system.process)
+
+    def extend(self, solver: MatrixFreeSolver, observations: Observations) -> MatrixFreeSolver:
+        """Start from the present weights, which nearly solve the larger system."""
+        weights = solver.mean.expansion.weights
+        added = observations.targets.shape[-1] - weights.shape[-1]
+        start = torch.nn.functional.pad(weights, (0, added))
+        return MatrixFreeSolver(observations, solver.process, start=start)

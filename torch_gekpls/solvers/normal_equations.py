@@ -31,10 +31,8 @@ class NormalEquations:
 
     def plus(self, other: NormalEquations, factor: Tensor | float = 1.0) -> NormalEquations:
         factor = torch.as_tensor(factor, dtype=self.gram.dtype, device=self.gram.device).view(-1, 1)
-        return NormalEquations(
-            self.gram.addcmul(other.gram, factor[..., None]),
-            self.moments.addcmul(other.moments, factor),
-        )
+        gram = self.gram.addcmul(other.gram, factor[..., None])
+        return NormalEquations(gram, self.moments.addcmul(other.moments, factor))
 
 
 def add_observations(
@@ -52,14 +50,8 @@ def add_observations(
     B, n, _ = observations.sites.points.shape
     for rows in torch.arange(n, device=inducing.device).split(_CHUNK_RUNS):
         advance("summing")
-        _add_chunk(
-            on_values,
-            on_slopes,
-            observations.take(rows.expand(B, 1, -1)),
-            weights[..., rows],
-            inducing,
-            process,
-        )
+        chunk = observations.take(rows.expand(B, 1, -1))
+        _add_chunk(on_values, on_slopes, chunk, weights[..., rows], inducing, process)
 
 
 def _add_chunk(
@@ -72,12 +64,8 @@ def _add_chunk(
 ) -> None:
     points, M = chunk.sites.points, inducing.shape[1]
     cross = CrossKernel(points, inducing, process.precision, process.profile)
-    _add_rows(
-        on_values,
-        torch.cat([cross.k0, process.trend.values(points)], -1),
-        weights[:, 0],
-        chunk.targets[:, 0],
-    )
+    features = torch.cat([cross.k0, process.trend.values(points)], -1)
+    _add_rows(on_values, features, weights[:, 0], chunk.targets[:, 0])
     if chunk.sites.slots == 1:
         return
     # The sum over a run's derivatives collapses only if all runs weigh the inputs alike.
@@ -85,9 +73,8 @@ def _add_chunk(
     regular = (weights[:, 1:] == by_input[..., None]).all(1)
     _add_irregular(on_slopes, chunk, weights[:, 1:] * ~regular[:, None], inducing, process)
     by_point = regular.to(points.dtype)
-    separable = torch.nn.functional.pad(by_input[..., None] * by_point[:, None], (0, 0, 1, 0))[
-        :, None
-    ]
+    separable = by_input[:, None, :, None] * by_point[:, None, None]
+    separable = torch.nn.functional.pad(separable, (0, 0, 1, 0))
     trend, weighted = TrendRows(process.trend, chunk.sites), separable * chunk.targets[:, None]
     cross.add_slope_gram(on_slopes.gram[:, :M, :M], by_point, by_input)
     on_slopes.moments.add_(torch.cat([cross.adjoint(weighted), trend.adjoint(weighted)], -1)[:, 0])
@@ -113,19 +100,10 @@ def _add_irregular(
     order = wanted.to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, :count]
     for rows in order.split(max(1, _CHUNK_RUNS // weights.shape[1]), 1):
         part, size = chunk.take(rows[:, None]), rows.shape[1]
-        features = torch.cat(
-            [
-                process.correlation(part.sites, Sites.of_values(inducing)),
-                process.trend.basis(part.sites),
-            ],
-            -1,
-        )
-        _add_rows(
-            sums,
-            features[:, size:],
-            weights.take_along_dim(rows[:, None], 2).flatten(1),
-            part.targets[:, 1:].flatten(1),
-        )
+        cross = process.correlation(part.sites, Sites.of_values(inducing))
+        features = torch.cat([cross, process.trend.basis(part.sites)], -1)
+        own = weights.take_along_dim(rows[:, None], 2).flatten(1)
+        _add_rows(sums, features[:, size:], own, part.targets[:, 1:].flatten(1))
 
 
 def _add_rows(sums: NormalEquations, features: Tensor, weights: Tensor, targets: Tensor) -> None:

@@ -35,13 +35,11 @@ class GradientKernelOperator(LinearOperator):
     @staticmethod
     def of(observations: Observations, process: Process, nugget: Tensor) -> GradientKernelOperator:
         points = observations.sites.points
-        k0, k1, k2 = process.profile.terms(
-            half_squared_distances(points, points, process.precision), 3
-        )
+        s = half_squared_distances(points, points, process.precision)
+        k0, k1, k2 = process.profile.terms(s, 3)
         seen = observations.sites.mask().to(points.dtype)
-        return GradientKernelOperator(
-            points, process.precision, k0, k1, k2, process.diagonal(observations, nugget), seen
-        )
+        diagonal = process.diagonal(observations, nugget)
+        return GradientKernelOperator(points, process.precision, k0, k1, k2, diagonal, seen)
 
     def product(self, weights: Tensor) -> Tensor:
         """The matrix times R vectors, each laid out as the targets are: (B, R, 1 + d, n)."""

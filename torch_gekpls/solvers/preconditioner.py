@@ -1,7 +1,5 @@
 """An approximate inverse of the direct GEK matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import torch
@@ -35,17 +33,11 @@ def preconditioner_elements(n: int, d: int) -> int:
 
 
 def scattered_points(points: Tensor, count: int) -> Tensor:
-    """The data's own points, repeated as needed and moved a little so that they also see the
-    slopes.
-    """
+    """The data's points, repeated as needed, and moved a little so that they see slopes too."""
     _, n, d = points.shape
     chosen = permutation(max(count, n), 0, points.device)[:count] % n
-    wobble = (
-        torch.arange(count * d, dtype=points.dtype, device=points.device)
-        .square()
-        .sin()
-        .view(count, d)
-    )
+    counter = torch.arange(count * d, dtype=points.dtype, device=points.device)
+    wobble = counter.square().sin().view(count, d)
     return points[:, chosen] + 0.5 * wobble * points.std(1, correction=0, keepdim=True)
 
 
@@ -75,9 +67,8 @@ class NystromPreconditioner:
             inducing, root, share = _nystrom(sites, written_rank, process)
 
         sloped = seen[:, 1:].any(1, keepdim=True).to(points.dtype)
-        spectrum, modes = torch.linalg.eigh(
-            operator.terms[1] * sloped * sloped.mT / operator.terms[1][:, :1, :1]
-        )
+        k1 = operator.terms[1]
+        spectrum, modes = torch.linalg.eigh(k1 * sloped * sloped.mT / k1[:, :1, :1])
         self._modes, self._seen = modes * sloped.mT, operator.seen[:, None]
         noise = known_mean(operator.added.masked_fill(~seen, torch.nan), -1)[..., None]
         cut = _cut_to_mean(spectrum.clamp_min(_JITTER), share[:, 1:] * sloped.mean(-1))
@@ -154,9 +145,7 @@ def _mix_slopes(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _cut_to_mean(spectrum: Tensor, means: Tensor) -> Tensor:
-    """Copies (B, d, n) of a rising spectrum (B, n), each cut off at the level that gives it its
-    mean.
-    """
+    """Copies (B, d, n) of a rising spectrum (B, n), each cut off so that it has its mean."""
     n = spectrum.shape[-1]
     above = torch.arange(n, 0, -1, device=spectrum.device)
     below = spectrum.cumsum(-1) - spectrum

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -18,6 +17,13 @@ from ..support.tensors import in_chunks
 
 # Just above the round-off of a correlation matrix, as a share of each row's variance.
 BASE_NUGGET = 1e-13
+# Values are standardised, so less than this is round-off: the trend alone fits the data.
+LEAST_VARIANCE = 1e-26
+# Beyond this the nugget amounts to noise, and the likelihood would stop interpolating to use it.
+MOST_VARIANCE = 1e7
+# The columns of `Process.noise`: on values, on every derivative alike, and on each derivative as
+# a share of its own prior variance.
+ON_VALUES, ON_SLOPES, RELATIVE = range(3)
 
 
 @dataclass(frozen=True)
@@ -28,9 +34,7 @@ class Process:
     profile: Profile
     trend: Trend
     variance: Tensor  # (B,)
-    # (B, 3) learned noise over `variance`: on values, on every derivative alike, and on each
-    # derivative as a share of its own prior variance
-    noise: Tensor | None = None
+    noise: Tensor | None = None  # (B, 3): the learned noises over `variance`
 
     def correlation(self, left: Sites, right: Sites) -> Tensor:
         return Pairs.between(left, right).matrix(self.precision, self.profile)
@@ -91,39 +95,11 @@ class PosteriorMean:
     def _values(self, x: Tensor) -> Tensor:
         if self.trend.top == CONSTANT:
             return self.expansion.values(x) + self.coefficients
-        return (
-            self.expansion.values(x) + (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
-        )
+        trend = (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
+        return self.expansion.values(x) + trend
 
     def _gradients(self, x: Tensor) -> Tensor:
         return self.expansion.gradients(x) + self.trend.gradient(x, self.coefficients)
-
-
-class Solver(Protocol):
-    """A process conditioned on observations. Variances are divided by the process variance."""
-
-    @property
-    def process(self) -> Process: ...
-
-    @property
-    def mean(self) -> PosteriorMean: ...
-
-    @property
-    def nugget(self) -> Tensor:
-        """(B,)."""
-
-    def covariance(self, x: Tensor) -> Tensor:
-        """Joint covariances of G sets of q points: (B, G, q, d) to (B, G, q, q)."""
-
-    def variance(self, x: Tensor) -> Tensor:
-        """(B, q, d) to (B, q)."""
-
-    def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
-        """Each value minus its prediction without that run, and that prediction's variance.
-
-        Both are (B, n), and NaN for a run that was not held out. A solver that works in folds may
-        stop after `enough` runs.
-        """
 
 
 def prior_correlation(process: Process, x: Tensor) -> Tensor:
@@ -153,9 +129,8 @@ def feature_covariance(features: Features, process: Process, x: Tensor, rows: in
     """`Solver.covariance` from features of about `rows` entries."""
 
     def chunk(sets: Tensor) -> Tensor:
-        taken, added = (
-            root.mT.unflatten(1, sets.shape[1:3]) for root in features(sets.flatten(1, 2))
-        )
+        roots = features(sets.flatten(1, 2))
+        taken, added = (root.mT.unflatten(1, sets.shape[1:3]) for root in roots)
         return prior_correlation(process, sets) - taken @ taken.mT + added @ added.mT
 
     q = max(x.shape[2], 1)

@@ -1,7 +1,5 @@
 """Turns what the user passes into float64 tensors and options, or says what is wrong with it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -47,16 +45,10 @@ def column_names(value: ArrayLike) -> tuple[str, ...] | None:
     """The names of a data frame's columns, or a series' name, if they are distinct strings."""
     if isinstance(value, Tensor):
         return None
-    names = tuple(
-        getattr(
-            value, "columns", [getattr(value, "name", None)] if hasattr(value, "isna") else [None]
-        )
-    )
-    return (
-        names
-        if all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-        else None
-    )
+    own = getattr(value, "name", None) if hasattr(value, "isna") else None
+    names = tuple(getattr(value, "columns", [own]))
+    usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return names if usable else None
 
 
 def reject(name: str, bad: Tensor, values: Tensor, row_dim: int, advice: str) -> None:
@@ -90,6 +82,10 @@ def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
         span = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
         raise ValueError(f"{name} must be an integer {span}; got {value!r}")
     return int(value)
+
+
+def check_seed(seed: object) -> int:
+    return integer("seed", seed, 0, 2**63 - 1)
 
 
 def positive(name: str, value: object, high: float = math.inf) -> float:

@@ -1,7 +1,5 @@
 """Refuses a job that would not fit, before anything is allocated."""
 
-from __future__ import annotations
-
 from functools import cache
 from pathlib import Path
 

@@ -1,25 +1,31 @@
 """What the library tells its caller besides results: doubts, progress and missing extras."""
 
-from __future__ import annotations
-
 import importlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 
 _INTERNAL = ("torch_gekpls.", "torch.", "contextlib")
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is the one that the user can change."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listed(items: Sequence[object], most: int = 5) -> str:
+    """The first few, for a message."""
+    return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
 
 
 def advance(stage: str) -> None:
@@ -28,14 +34,23 @@ def advance(stage: str) -> None:
         listener(stage)
 
 
-@contextmanager
-def listening(listener: Callable[[str], None]) -> Iterator[None]:
+def listening(listener: Callable[[str], None]) -> AbstractContextManager[None]:
     """Call `listener` at each step of the fits inside the block."""
-    token = _listener.set(listener)
+    return _setting(_listener, listener)
+
+
+def silenced() -> AbstractContextManager[None]:
+    """Raise no warning of ours in the block; Python's own filters are not safe across threads."""
+    return _setting(_silent, True)
+
+
+@contextmanager
+def _setting(variable: ContextVar, value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _listener.reset(token)
+        variable.reset(token)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -1,7 +1,5 @@
 """Small tensor helpers that every layer shares."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -35,6 +33,49 @@ def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
         elif dataclasses.is_dataclass(value):
             changes[name] = map_tensors(value, function)
     return dataclasses.replace(record, **changes)  # type: ignore[type-var]
+
+
+def entries(record: Any, prefix: str = "") -> dict[str, Any]:
+    """A dataclass's fields by name, with those of a nested one as "outer.inner"."""
+    found: dict[str, Any] = {}
+    for name in record.__dataclass_fields__:
+        value = getattr(record, name)
+        nested = hasattr(value, "__dataclass_fields__")
+        found.update(entries(value, f"{prefix}{name}.") if nested else {prefix + name: value})
+    return found
+
+
+def with_entries(record: Record, changes: dict[str, Any], prefix: str = "") -> Record:
+    """Copy a dataclass with some of its `entries` replaced."""
+    values = {
+        name: with_entries(value, changes, f"{prefix}{name}.")
+        if dataclasses.is_dataclass(value := getattr(record, name))
+        else changes.get(prefix + name, value)
+        for name in record.__dataclass_fields__  # type: ignore[attr-defined]
+    }
+    return type(record)(**values)
+
+
+def differing(first: Record, second: Record) -> set[str]:
+    """The `entries` in which two dataclasses of tensors differ."""
+    others = entries(second)
+    return {
+        name
+        for name, value in entries(first).items()
+        if value is not (other := others[name])
+        and (value is None or other is None or not torch.equal(value, other))
+    }
+
+
+def where_trials(better: Tensor, new: Record, old: Record) -> Record:
+    """A dataclass of tensors that is `new` in the trials where `better` (B,) holds."""
+    others = entries(old)
+    chosen = {
+        name: torch.where(better.view(-1, *[1] * (value.ndim - 1)), value, others[name])
+        for name, value in entries(new).items()
+        if value is not others[name]
+    }
+    return with_entries(new, chosen)
 
 
 def take_rows(table: Tensor, rows: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Coordinates along the directions in which the gradients vary."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch
@@ -34,9 +32,8 @@ def principal_axes(
     # Where the gradients span fewer than d directions, the points' own spread orders the others.
     points = observations.sites.points - observations.sites.points.mean(1, keepdim=True)
     spread = (points.mT @ points)[:, None]
-    size = covariance.diagonal(0, -2, -1).sum(-1) / spread.diagonal(0, -2, -1).sum(-1).clamp_min(
-        1e-30
-    )
+    extent = spread.diagonal(0, -2, -1).sum(-1).clamp_min(1e-30)
+    size = covariance.diagonal(0, -2, -1).sum(-1) / extent
     axes = torch.linalg.eigh(covariance + 1e-8 * size[..., None, None] * spread).eigenvectors
     identity = torch.eye(axes.shape[-1], dtype=axes.dtype, device=axes.device)
     return torch.where(wanted.view(-1, 1, 1, 1), axes, identity).flatten(0, 1)

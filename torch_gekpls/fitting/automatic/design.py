@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ...data.observations import Observations
+from ...data.runs import Runs
 from ...data.warping import Warp
 from ...kernels.profiles import Profile
 from ...kernels.trends import Trend
 from ...solvers.process import Process
+from ..fit import Fit
 from ..objective import Family
+from ..parameters import Parameters
 from .axes import principal_axes, rotated
 
 
@@ -24,21 +27,31 @@ class Design:
     matern: Tensor  # (B,)
     warp: Tensor  # (B, 3)
     learned: Tensor  # (B, 3)
-    vector: Tensor  # (B, d + 4)
+    parameters: Parameters
     loss: Tensor  # (B,), comparable between designs with the same trend and warp
 
-    def where(self, better: Tensor, other: Design) -> Design:
-        """`other` in the trials where `better` holds, and this design elsewhere."""
-        pairs = [(getattr(other, field.name), getattr(self, field.name)) for field in fields(self)]
-        return Design(
-            *(torch.where(better.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs)
-        )
+    @staticmethod
+    def carried_over(fit: Fit, plain: Observations) -> Design:
+        """A fit's choices, in the units of data that has grown since."""
+        assert fit.scaling.warp is not None
+        warp = Warp(fit.scaling.warp).carried_over(plain.targets[:, 0]).parameters
+        loss, rotates = torch.zeros_like(fit.calibration), fit.scaling.rotates
+        return Design(fit.levels, rotates, fit.matern, warp, fit.learned, fit.parameters, loss)
+
+    def applied(self, fit: Fit, plain: Observations, runs: Runs) -> Fit:
+        """`fit` with these choices, which were made on the `plain` observations of `runs`."""
+        scaling = replace(fit.scaling.remeasured(runs), warp=self.warp)
+        if scaling.rotation is not None:
+            axes = principal_axes(self.transform(plain), self.rotates)
+            scaling = replace(scaling, rotation=axes.contiguous())
+        fit = replace(fit, scaling=scaling, levels=self.levels, matern=self.matern)
+        return replace(fit, learned=self.learned, parameters=self.parameters)
 
     def family(self, mixing: Tensor | None = None) -> Family:
         return Family(mixing, Profile.of(self.matern), Trend.at(self.levels), self.learned)
 
     def process(self) -> Process:
-        return self.family().process(self.vector)
+        return self.family().process(self.parameters)
 
     def transform(self, plain: Observations) -> Observations:
         """The observations after the warp."""

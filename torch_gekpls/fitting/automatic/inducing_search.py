@@ -17,8 +17,8 @@ from ...kernels.profiles import Profile
 from ...solvers.inducing import InducingSolver
 from ...solvers.normal_equations import NormalEquations, add_observations
 from ...solvers.preconditioner import scattered_points
-from ...solvers.process import PosteriorMean, Process
-from ...support.tensors import TINY, known_mean, take_rows
+from ...solvers.process import ON_SLOPES, ON_VALUES, PosteriorMean, Process
+from ...support.tensors import TINY, known_mean, map_tensors, take_rows
 
 _PILOT_POINTS, _PILOT_RUNS = 500, 4000
 _SCREENING_POINTS = 800
@@ -42,35 +42,30 @@ class Sums:
 
     @staticmethod
     def zeros(inducing: Tensor, process: Process) -> Sums:
-        return Sums(
-            NormalEquations.zeros(inducing, process), NormalEquations.zeros(inducing, process)
-        )
+        return Sums(*(NormalEquations.zeros(inducing, process) for _ in range(2)))
 
     def add(
         self, observations: Observations, inducing: Tensor, process: Process, sign: float = 1.0
     ) -> Sums:
         """Add the observations in place, or with a sign of -1 take them out."""
-        if sign < 0:
-            self._negate()
         weights = observations.sites.mask().to(inducing.dtype)
+        self._times(sign)  # so that the weights stay positive
         add_observations(self.values, self.slopes, observations, weights, inducing, process)
-        if sign < 0:
-            self._negate()
+        self._times(sign)
         return self
 
     def plus(self, other: Sums) -> Sums:
         return Sums(self.values.plus(other.values), self.slopes.plus(other.slopes))
 
     def weighted(self, noise: Tensor) -> NormalEquations:
-        total = self.values.plus(self.slopes, noise[:, 0] / noise[:, 1])
-        total.gram.div_(noise[:, :1, None])
-        total.moments.div_(noise[:, :1])
+        total = self.values.plus(self.slopes, noise[:, ON_VALUES] / noise[:, ON_SLOPES])
+        total.gram.div_(noise[:, ON_VALUES, None, None])
+        total.moments.div_(noise[:, ON_VALUES, None])
         return total
 
-    def _negate(self) -> None:
-        for sums in (self.values, self.slopes):
-            sums.gram.neg_()
-            sums.moments.neg_()
+    def _times(self, sign: float) -> None:
+        for sums in (self.values, self.slopes) if sign < 0 else ():
+            map_tensors(sums, torch.neg_)
 
 
 def _error(solver: InducingSolver, held: Observations) -> Tensor:
@@ -101,19 +96,15 @@ def best_noise(
     prior = process.correlation(Sites.of_values(inducing), Sites.of_values(inducing))
 
     def score(pair: Tensor) -> Tensor:
-        return _error(
-            InducingSolver(held, process, inducing, sums.weighted(_as_noise(pair)), prior), held
-        )
+        weighted = sums.weighted(_as_noise(pair))
+        return _error(InducingSolver(held, process, inducing, weighted, prior), held)
 
     best = inducing.new_tensor(_START).repeat(len(inducing), 1)
     least = score(best)
     for column, values in ((1, _SLOPE_WEIGHTS if held.sites.slots > 1 else ()), (0, _RIDGES)):
         index = torch.tensor([column], device=best.device)
-        rivals = [
-            best.index_fill(1, index, value)
-            for value in values[:: 2 if quick else 1]
-            if value != _START[column]
-        ]
+        tried = [value for value in values[:: 2 if quick else 1] if value != _START[column]]
+        rivals = [best.index_fill(1, index, value) for value in tried]
         best, least = _improve(score, best, least, rivals)
     return _as_noise(best), least
 
@@ -126,24 +117,14 @@ def _small_fit(
     return InducingSolver(train, process, inducing, sums.weighted(noise)), error
 
 
-def _first(observations: Observations, count: int) -> Observations:
-    points = observations.sites.points
-    return observations.take(
-        torch.arange(min(count, points.shape[1]), device=points.device).expand(len(points), 1, -1)
-    )
-
-
 def best_process(train: Observations, held: Observations, process: Process, count: int) -> Process:
-    """The best common scale, contrast between the inputs, and kernel. `train` is in random
-    order.
-    """
-    train = _first(train, _PILOT_RUNS)
+    """The best scale, contrast between the inputs, and kernel; `train` is in random order."""
+    train = train.sliced(slice(_PILOT_RUNS))
     inducing = train.sites.points[:, : min(count, _PILOT_POINTS)]
 
     def with_choice(choice: Tensor) -> Process:
-        return replace(
-            process, precision=choice[:, :-1].exp(), profile=Profile.of(choice[:, -1] > 0)
-        )
+        precision, matern = choice[:, :-1].exp(), choice[:, -1] > 0
+        return replace(process, precision=precision, profile=Profile.of(matern))
 
     def score(choice: Tensor) -> Tensor:
         error = _small_fit(train, held, inducing, with_choice(choice))[1]
@@ -154,26 +135,18 @@ def best_process(train: Observations, held: Observations, process: Process, coun
         spread = logs * contrast
         spread = spread + logs.logsumexp(1, keepdim=True) - spread.logsumexp(1, keepdim=True)
         # The Gaussian kernel needs a shorter length scale than Matérn for the same fit.
-        return torch.cat(
-            [
-                spread + scale + (choice[:, -1:] if swap else 0),
-                -choice[:, -1:] if swap else choice[:, -1:],
-            ],
-            1,
-        )
+        kernel = choice[:, -1:]
+        return torch.cat([spread + scale + swap * kernel, -kernel if swap else kernel], 1)
 
     kernel = 2.0 * (torch.zeros_like(process.variance) + process.profile.matern) - 1
     best = torch.cat([process.precision.log(), kernel[:, None]], 1)
     best, least = _improve(score, best, score(best), [changed(best, step) for step in _SCALE_STEPS])
-    best, least = _improve(
-        score, best, least, [changed(best, 0.0, contrast) for contrast in _CONTRASTS]
-    )
-    best, least = _improve(
-        score, best, least, [changed(best, step, swap=True) for step in (0.0, 1.0)]
-    )
-    return with_choice(
-        _improve(score, best, least, [changed(best, step) for step in _FINE_STEPS])[0]
-    )
+    rivals = [changed(best, 0.0, contrast) for contrast in _CONTRASTS]
+    best, least = _improve(score, best, least, rivals)
+    rivals = [changed(best, step, swap=True) for step in (0.0, 1.0)]
+    best, least = _improve(score, best, least, rivals)
+    rivals = [changed(best, step) for step in _FINE_STEPS]
+    return with_choice(_improve(score, best, least, rivals)[0])
 
 
 def choose_inducing(
@@ -186,17 +159,15 @@ def choose_inducing(
         extra = min(count, n * min(train.sites.slots, _MOST_POINTS_PER_RUN)) - n
         return torch.cat([points, scattered_points(points, extra)], 1)
     first = min(_PILOT_POINTS, max(1, count // 3))
-    mean = _small_fit(_first(train, _PILOT_RUNS), held, points[:, :first], process)[0].mean
+    mean = _small_fit(train.sliced(slice(_PILOT_RUNS)), held, points[:, :first], process)[0].mean
     predicted = mean.values(points)[:, None]
     if train.sites.slots > 1:
         predicted = torch.cat([predicted, mean.gradients(points).mT], 1)
     misfit = ((train.targets - predicted) * train.sites.mask()).square().sum(1)
     weight = misfit + 0.2 * misfit.mean(1, keepdim=True) + TINY
     # The order is random, so a low-discrepancy sequence serves as the draws of an exponential race.
-    draws = (
-        torch.arange(1, points.shape[1] + 1, dtype=points.dtype, device=points.device)
-        * 0.6180339887498949
-    ).frac()
+    counter = torch.arange(1, n + 1, dtype=points.dtype, device=points.device)
+    draws = (counter * 0.6180339887498949).frac()
     arrival = -draws.log() / weight
     arrival[:, :first] = 0
     return take_rows(points, arrival.topk(count, largest=False).indices)

@@ -1,7 +1,5 @@
 """Which trends the data has evidence for, by least squares."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -24,12 +22,8 @@ def plausible_trends(observations: Observations) -> tuple[Tensor, Tensor]:
     plain, by_slot = best, observations.targets.square().sum(-1) + 1e-24
     for level in range(LINEAR, int(supported.max()) + 1):
         count = term_count(level, d)
-        left = (
-            without_trend(observations, Trend.at(torch.full_like(best, level)))
-            .targets.square()
-            .sum(-1)
-            + 1e-24
-        )
+        residuals = without_trend(observations, Trend.at(torch.full_like(best, level)))
+        left = residuals.targets.square().sum(-1) + 1e-24
         gain = by_slot.sum(-1) / left.sum(-1) - 1
         better = (gain * (rows - count) > _LEAST_F * (count - terms)) & (level <= supported)
         exact = (gain > 1e6) & (rows > count + 1)

@@ -5,8 +5,6 @@ the kernel and the axes. It favours warps and trends that extrapolate badly, so 
 win in cross-validation.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch
@@ -16,19 +14,12 @@ from ...data.observations import Observations
 from ...data.warping import Warp
 from ...kernels.profiles import Profile
 from ...solvers.linalg import LeastSquares, whiten
-from ...support.tensors import TINY, take_rows
+from ...solvers.process import ON_SLOPES
+from ...support.tensors import take_rows, where_trials
 from ..blocks import block_objective, block_targets, choose_blocks, without_trend
-from ..composite import (
-    best_of,
-    descend,
-    metric_shapes,
-    mixed_optimum,
-    per_input,
-    refined,
-    shifted,
-)
+from ..composite import best_of, descend, metric_shapes, mixed_optimum, refined, resumed
 from ..objective import Objective
-from ..search import start_vector
+from ..parameters import Parameters
 from .axes import can_rotate
 from .design import Design
 from .trend_choice import plausible_trends
@@ -50,12 +41,8 @@ class Tuner:
     def __init__(
         self, plain: Observations, required_noise: Tensor, seed: int, most_variance: float
     ) -> None:
-        self._plain, self._required, self._seed, self._most_variance = (
-            plain,
-            required_noise,
-            seed,
-            most_variance,
-        )
+        self._plain, self._required = plain, required_noise
+        self._seed, self._most_variance = seed, most_variance
         self._blocks = choose_blocks(plain, seed)
 
     def choose(self) -> tuple[Design, Validation | None]:
@@ -64,15 +51,9 @@ class Tuner:
         B, n, d = plain.sites.points.shape
         simple, rich = plausible_trends(plain)
         no = torch.zeros_like(simple, dtype=torch.bool)
-        blank = Design(
-            simple,
-            no,
-            ~no,
-            Warp.identity(plain.targets).parameters,
-            self._required,
-            start_vector(plain.targets.new_ones(B, d)),
-            plain.targets.new_zeros(B),
-        )
+        start = Parameters.starting_at(plain.targets.new_ones(B, d))
+        straight, loss = Warp.identity(plain.targets).parameters, plain.targets.new_zeros(B)
+        blank = Design(simple, no, ~no, straight, self._required, start, loss)
         design, other_axes = self._with_best_axes(self._fit(blank))
         if n < _LEAST_RUNS:
             return design, None
@@ -84,7 +65,8 @@ class Tuner:
             best = best or cross_validate(sample, design, self._seed)
             validation = cross_validate(sample, rival, self._seed)
             better = eligible & (validation.score < best.score - margin)
-            design, best = design.where(better, rival), best.where(better, validation)
+            design = where_trials(better, rival, design)
+            best = where_trials(better, validation, best)
 
         # One odd run can sway a block, so the axes get a second opinion where that is steady.
         if (
@@ -95,9 +77,8 @@ class Tuner:
             challenge(can_rotate(plain), other_axes, _AXES_GAIN)
         unwarped = design
         if (rich > simple).any():
-            challenge(
-                rich > simple, self._fit(replace(design, levels=rich, rotates=no)), _TREND_GAIN
-            )
+            curved = self._fit(replace(design, levels=rich, rotates=no))
+            challenge(rich > simple, curved, _TREND_GAIN)
         warp, promising = self._best_warp(unwarped)
         if promising.any():
             challenge(promising, self._fit(replace(unwarped, warp=warp)), _WARP_GAIN)
@@ -107,12 +88,9 @@ class Tuner:
 
     def resume(self, design: Design) -> Design:
         """The same choices, with the hyperparameters moved on from where they were."""
-        objective = self._objective(design)
-        vector = best_of(objective, [shifted(design.vector, scale) for scale in (0.0, -0.5, 0.5)])[
-            0
-        ]
-        estimate = refined(objective, vector, _RESUMED_STEPS, design.learned, design.rotates)
-        return replace(design, vector=estimate.vector)
+        objective, last = self._objective(design), design.parameters
+        moved = resumed(objective, last, _RESUMED_STEPS, design.learned, design.rotates)
+        return replace(design, parameters=moved)
 
     def _objective(self, design: Design, shapes: bool = False) -> Objective:
         transformed = design.transform(self._plain)
@@ -132,33 +110,25 @@ class Tuner:
     def _fit(self, design: Design) -> Design:
         """Length scales, noises and the kernel, for the design's trend, axes and warp."""
         learned = torch.ones_like(design.learned)
-        learned[:, 1:] = self._plain.sites.slots > 1
+        learned[:, ON_SLOPES:] = self._plain.sites.slots > 1
         design = replace(design, learned=learned, matern=torch.ones_like(design.matern))
         objective = self._objective(design, shapes=True)
-        vector = mixed_optimum(objective, _STEPS)
-        loss = objective.value(vector)
+        found = mixed_optimum(objective, _STEPS)
+        loss = objective.evaluate(found).value
         smooth = replace(objective, family=replace(objective.family, profile=Profile(False)))
-        other, other_loss = best_of(smooth, [shifted(vector, scale) for scale in (0.5, 1.5, 3.0)])
+        other, other_loss = best_of(smooth, [found.shifted(scale) for scale in (0.5, 1.5, 3.0)])
         tried = other_loss < loss + _WORTH_A_TRY + 3 / objective.totals
         matern = design.matern
         if tried.any():
             other = descend(smooth, other, _STEPS // 2)
-            matern = ~(
-                tried & (smooth.value(other) < loss - _GAUSSIAN_MARGIN - 1 / objective.totals)
-            )
-            vector = torch.where(matern[:, None], vector, other)
+            to_beat = loss - _GAUSSIAN_MARGIN - 1 / objective.totals
+            matern = ~(tried & (smooth.evaluate(other).value < to_beat))
+            found = where_trials(matern, found, other)
         profile = Profile.of(matern.repeat_interleave(objective.blocks))
         objective = replace(objective, family=replace(objective.family, profile=profile))
-        estimate = refined(
-            *per_input(objective, vector), _REFINING_STEPS, self._required, design.rotates
-        )
-        return replace(
-            design,
-            matern=matern,
-            learned=estimate.learned,
-            vector=estimate.vector,
-            loss=estimate.loss,
-        )
+        objective, found = objective.per_input(found)
+        estimate = refined(objective, found, _REFINING_STEPS, self._required, design.rotates)
+        return replace(design, matern=matern, **vars(estimate))
 
     def _with_best_axes(self, design: Design) -> tuple[Design, Design | None]:
         """The design with the likelier axes, and the one with the others."""
@@ -177,28 +147,20 @@ class Tuner:
         # for.
         charge = 0 if cross_fitted else d * (d - 1) / self._plain.sites.rows
         better = rotates & (rival.loss < design.loss - _ROTATION_MARGIN - charge)
-        return design.where(better, rival), rival.where(better, design)
+        return where_trials(better, rival, design), where_trials(better, design, rival)
 
     def _misfits(self, design: Design, rivals: list[Design]) -> Tensor:
-        """How much each rival's targets lower the loss with the design's matrix, before their
-        Jacobian.
-        """
+        """How much each rival's targets lower the design's loss, before their Jacobian."""
         objective = self._objective(design)
-        factor, transformed = (
-            objective.evaluate(design.vector).factor,
-            design.transform(self._plain),
-        )
+        factor = objective.evaluate(design.parameters).factor
+        transformed = design.transform(self._plain)
         rotate = design.rotation(transformed, self._blocks if objective.blocks > 1 else None)
         trend = design.family().trend
-        targets = [
-            rotate(
-                block_targets(one.transform(self._plain), trend, self._blocks)[0]
-            ).targets.flatten(1)
-            for one in (design, *rivals)
-        ]
-        whitened = whiten(
-            factor, torch.cat([objective.columns[..., :-1], torch.stack(targets, -1)], -1)
-        )
+        warped = (one.transform(self._plain) for one in (design, *rivals))
+        blocks = (block_targets(one, trend, self._blocks)[0] for one in warped)
+        targets = [rotate(block).targets.flatten(1) for block in blocks]
+        columns = torch.cat([objective.columns[..., :-1], torch.stack(targets, -1)], -1)
+        whitened = whiten(factor, columns)
         misfit = LeastSquares.of(whitened, len(targets)).residuals.square().sum(1)
         loss = misfit.unflatten(0, (-1, objective.blocks)).sum(1).clamp_min(1e-20).log() / 2
         return loss[:, :1] - loss[:, 1:]
@@ -210,10 +172,8 @@ class Tuner:
         rows = self._blocks.flatten(1)
         counts = seen.sum(1).gather(1, rows)
         slopes = torch.stack([warp.slope(values).gather(1, rows).log() for warp in warps], 1)
-        best = (
-            gains
-            + (slopes * counts[:, None]).sum(-1) / counts.sum(-1, keepdim=True).clamp_min(TINY)
-        ).max(1)
+        shares = counts / counts.sum(-1, keepdim=True).clamp_min(1)
+        best = (gains + (slopes * shares[:, None]).sum(-1)).max(1)
         # A gradient is warped by its own value, so it needs one.
         valued = (seen[:, 0] | ~seen.any(1)).all(-1)
         return take_rows(

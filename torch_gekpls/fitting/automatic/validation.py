@@ -1,8 +1,7 @@
 """Scores a design on runs that neither its solve nor its axes have seen."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +11,6 @@ from ...data.warping import Warp
 from ...solvers.dense import DenseSolver
 from ...solvers.folds import fold_indices, order_by_position
 from ...solvers.matrix_free import ROUGH, MatrixFreeSolver
-from ...solvers.process import Solver
 from ...support.tensors import TINY, known_mean, map_tensors
 from .design import Design
 
@@ -29,22 +27,13 @@ class Validation:
     variances: Tensor  # (B, K b): predicted for them, over the process variance
     score: Tensor  # (B,): the log of the mean squared error, of values and of gradients together
 
-    def where(self, better: Tensor, other: Validation) -> Validation:
-        errors, variances = (
-            torch.where(better[:, None], *pair)
-            for pair in ((other.errors, self.errors), (other.variances, self.variances))
-        )
-        return Validation(errors, variances, torch.where(better, other.score, self.score))
-
 
 def validation_sample(plain: Observations, seed: int) -> Observations:
     """All the runs, or as many as can be cross-validated quickly."""
     most = max(_LEAST_RUNS, _DENSE_ROWS // plain.sites.slots)
-    return (
-        plain
-        if plain.sites.points.shape[1] <= most
-        else plain.take(order_by_position(plain, seed)[:, None, :most])
-    )
+    if plain.sites.points.shape[1] <= most:
+        return plain
+    return plain.take(order_by_position(plain, seed)[:, None, :most])
 
 
 def cross_validate(plain: Observations, design: Design, seed: int) -> Validation:
@@ -59,24 +48,18 @@ def cross_validate(plain: Observations, design: Design, seed: int) -> Validation
     rotate = design.rotation(transformed, held)
     repeated = map_tensors(design, lambda tensor: tensor.repeat_interleave(K, 0))
     train, test = rotate(transformed.take(kept)), rotate(plain.take(held))
-    solver: Solver = (
-        DenseSolver.solve(train, repeated.process())
-        if dense
-        else MatrixFreeSolver(train, repeated.process(), ROUGH)
-    )
+    solve = DenseSolver.solve if dense else partial(MatrixFreeSolver, tolerances=ROUGH)
+    solver = solve(train, repeated.process())
     x = test.sites.points
     values, slope = Warp(repeated.warp).inverse(solver.mean.values(x))
     predicted = values[:, None]
     if plain.sites.slots > 1:
         gradients = solver.mean.gradients(x).mT * slope[:, None]
         predicted = torch.cat([predicted, gradients], 1)
-    errors = (
-        (test.targets - predicted).masked_fill(~test.sites.mask(), torch.nan).unflatten(0, (B, K))
-    )
+    errors = (test.targets - predicted).masked_fill(~test.sites.mask(), torch.nan)
+    errors = errors.unflatten(0, (B, K))
     parts = [errors[:, :, :1], errors[:, :, 1:]][: min(2, plain.sites.slots)]
-    score = torch.stack(
-        [known_mean(part.square().flatten(1), 1).clamp_min(TINY).log() for part in parts]
-    ).mean(0)
-    return Validation(
-        errors[:, :, 0].flatten(1), (solver.variance(x) * slope.square()).view(B, -1), score
-    )
+    squares = torch.stack([known_mean(part.square().flatten(1), 1) for part in parts])
+    score = squares.clamp_min(TINY).log().mean(0)
+    variances = solver.variance(x) * slope.square()
+    return Validation(errors[:, :, 0].flatten(1), variances.view(B, -1), score)

@@ -1,7 +1,5 @@
 """A bracketed search along one direction, for all trials at once and without gradients."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch
@@ -64,11 +62,8 @@ def bracketed_search(
         best = best[:, 0]
         trial = (best + move).clamp(*limits)
         answer = torch.where(running, torch.where(settled, best + vertex, best), answer)
-        local = (
-            (near.abs().amax(1) < _LOCAL_SPAN)
-            & (rise[:, 1] < _SECOND_RISE)
-            & (rise[:, 2] < _THIRD_RISE)
-        )
+        gentle = (rise[:, 1] < _SECOND_RISE) & (rise[:, 2] < _THIRD_RISE)
+        local = gentle & (near.abs().amax(1) < _LOCAL_SPAN)
         converged = settled & local
         stuck = (trial == best) | (above - below < 2 * tolerance) | (rise[:, 2] < _FLAT)
         running = running & ~(converged | stuck)

@@ -1,7 +1,5 @@
 """A torch optimizer for many independent bounded problems."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -49,9 +47,8 @@ class BatchedBFGS(torch.optim.Optimizer):
         move = self.vector - self.best
         slope = (move * self._gradient).sum(-1)
         gain = self.best_value - value
-        accept = (
-            self.running & (gain >= -_ARMIJO * slope.clamp_max(0)) & gradient.sum(-1).isfinite()
-        )
+        gains = gain >= -_ARMIJO * slope.clamp_max(0)
+        accept = self.running & gains & gradient.sum(-1).isfinite()
         self._learn(move, (gradient - self._gradient) * self._free, accept)
         self.best = torch.where(accept[:, None], self.vector, self.best)
         self.best_value = torch.where(accept, value, self.best_value)
@@ -59,25 +56,16 @@ class BatchedBFGS(torch.optim.Optimizer):
         shrink = (0.5 * slope / (gain + slope)).nan_to_num(0.1).clamp(0.1, 0.5)
         self._length = torch.where(accept, 1.0, self._length * shrink)
         self._failures = (self._failures + 1) * ~accept
-        self._stalls = torch.where(
-            accept, (self._stalls + 1) * (gain < self.tolerance), self._stalls
-        )
+        self._stalls = ((self._stalls + 1) * (gain < self.tolerance)).where(accept, self._stalls)
 
         direction = self._direction()
         promise = -(direction * self._gradient).sum(-1)
-        self.running &= (
-            (self._stalls < _PATIENCE)
-            & (self._failures < _MOST_BACKTRACKS)
-            & (promise > self.tolerance / 100)
-        )
+        patient = (self._stalls < _PATIENCE) & (self._failures < _MOST_BACKTRACKS)
+        self.running &= patient & (promise > self.tolerance / 100)
         longest = direction.abs().amax(-1).clamp_min(_LONGEST_MOVE)
         length = self._length * self.running * _LONGEST_MOVE / longest
-        torch.clamp(
-            torch.addcmul(self.best, direction, length[:, None]),
-            self.lower,
-            self.upper,
-            out=self.vector,
-        )
+        moved = torch.addcmul(self.best, direction, length[:, None])
+        torch.clamp(moved, self.lower, self.upper, out=self.vector)
         return self.best_value
 
     def _learn(self, move: Tensor, change: Tensor, accept: Tensor) -> None:

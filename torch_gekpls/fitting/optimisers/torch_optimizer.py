@@ -1,7 +1,5 @@
 """Drives a user's torch optimizer with the concentrated likelihood."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import torch
@@ -46,10 +44,8 @@ def run_optimizer(
         with torch.enable_grad():
             penalty = value.new_zeros(())
             for _, owner, prior, read, _ in module.named_priors():
-                penalty = (
-                    penalty
-                    - (prior.log_prob(read(owner)).reshape(len(counts), -1).sum(1) / counts).sum()
-                )
+                log_prior = prior.log_prob(read(owner)).reshape(len(counts), -1).sum(1)
+                penalty = penalty - (log_prior / counts).sum()
             ((vector() * gradient).sum() + penalty).backward()
         return float(value.sum() + penalty)
 

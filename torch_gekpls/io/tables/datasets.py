@@ -1,7 +1,5 @@
 """Training runs and query points from tables, and predictions back to CSV."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...support.reporting import warn
+from ...support.reporting import listed, warn
 from .pairing import group_by_output, pair_with_inputs
 from .table import FORMULA_STARTS, Table, key
 
@@ -58,35 +56,26 @@ def training_data(
         raise ValueError(
             "--inputs, --output and --gradients select the same columns; each needs its own"
         )
-    input_names, output_names = (
-        _names(table, columns) for columns in (input_columns, output_columns)
-    )
+    input_names, output_names = _names(table, input_columns), _names(table, output_columns)
     rows = _successful_rows(table, output_columns)
     X = pd.DataFrame(table.checked_numbers(input_columns, rows), columns=input_names)
     y = pd.DataFrame(table.checked_numbers(output_columns, rows), columns=output_names)
     if not groups:
         return Dataset(X, y, None, [])
-    ordered = (
-        bool(source.arrays)
-        or not (source.has_header and table.has_header)
-        or (bool(selectors) and not any(map(_is_pattern, selectors)))
-    )
+    named = source.has_header and table.has_header and not source.arrays
+    ordered = not named or (bool(selectors) and not any(map(_is_pattern, selectors)))
     dy, pairing = np.full((*y.shape, X.shape[1]), np.nan), []
     for output, columns in enumerate(_per_output(source, groups, output_names, ordered)):
         names = _names(source, columns)
-        named = source.has_header and table.has_header and not source.arrays
-        axes = (pair_with_inputs(names, input_names) if named else None) or _in_order(
-            names, input_names, ordered
-        )
+        axes = pair_with_inputs(names, input_names) if named else None
+        axes = axes or _in_order(names, input_names, ordered)
         dy[:, output, axes] = source.checked_numbers(columns, rows, gaps=True)
         pairing.append(
             {input_names[axis]: name for axis, name in sorted(zip(axes, names, strict=True))}
         )
-    if absent := [
-        name for axis, name in enumerate(input_names) if np.isnan(dy[..., axis]).all(0).any()
-    ]:
-        listed = ", ".join(absent[:5]) + (", ..." if len(absent) > 5 else "")
-        warn(f"{source.path} has no derivative at all for {len(absent)} of the inputs ({listed})")
+    if absent := X.columns[np.isnan(dy).all(0).any(0)].tolist():
+        count = f"{len(absent)} of the inputs ({listed(absent)})"
+        warn(f"{source.path} has no derivative at all for {count}")
     return Dataset(X, y, dy, pairing)
 
 
@@ -142,17 +131,13 @@ def prediction_csv(
             blocks.append(gradient[:, index])
     # An apostrophe keeps a spreadsheet from running a name as a formula.
     header = ["'" + name if name.lstrip().startswith(FORMULA_STARTS) else name for name in names]
-    return pd.DataFrame(np.column_stack(blocks)).to_csv(
-        header=header, index=False, lineterminator="\n"
-    )
+    frame = pd.DataFrame(np.column_stack(blocks))
+    return frame.to_csv(header=header, index=False, lineterminator="\n")
 
 
 def _select(table: Table, selectors: Sequence[str]) -> list[int]:
-    return list(
-        dict.fromkeys(
-            column for selector in table.split(selectors) for column in table.find(selector)
-        )
-    )
+    found = (column for selector in table.split(selectors) for column in table.find(selector))
+    return list(dict.fromkeys(found))
 
 
 def _without(columns: list[int], taken: list[int]) -> list[int]:
@@ -186,13 +171,8 @@ def _successful_rows(table: Table, outputs: list[int]) -> np.ndarray:
     if failed.all():
         raise ValueError(f"{table.path} has no row with a number for every output")
     if failed.any():
-        lines = ", ".join(map(str, table.cells.index[failed][:5])) + (
-            ", ..." if failed.sum() > 5 else ""
-        )
-        warn(
-            f"left out {failed.sum()} of {len(failed)} rows that have no output "
-            f"({'rows' if table.arrays else 'lines'} {lines})"
-        )
+        where = f"{'rows' if table.arrays else 'lines'} {listed(table.cells.index[failed])}"
+        warn(f"left out {failed.sum()} of {len(failed)} rows that have no output ({where})")
     return np.flatnonzero(~failed)
 
 

@@ -1,7 +1,5 @@
 """Numbers as locales, spreadsheets and Fortran spell them."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

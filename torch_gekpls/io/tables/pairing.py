@@ -1,7 +1,5 @@
 """Which gradient column belongs to which output and input, from their names."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 

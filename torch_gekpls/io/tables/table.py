@@ -1,7 +1,5 @@
 """A file's columns, chosen by name, pattern or position."""
 
-from __future__ import annotations
-
 import fnmatch
 import re
 import unicodedata
@@ -13,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...support.reporting import listed
 from .numbers import AmbiguousNumber, is_missing, to_numbers
 from .text import decode, parse
 
@@ -74,20 +73,14 @@ class Table:
                 f"{self.path} has no header, so {selector!r} matches nothing; choose columns "
                 f"by position, from 1 to {len(keys)}"
             )
-        listed = ", ".join(self.names[:_LISTED_NAMES]) + (
-            ", ..." if len(keys) > _LISTED_NAMES else ""
-        )
-        raise ValueError(f"no column of {self.path} matches {selector!r}; its columns are {listed}")
+        known = listed(self.names, _LISTED_NAMES)
+        raise ValueError(f"no column of {self.path} matches {selector!r}; its columns are {known}")
 
     def split(self, selectors: Sequence[str]) -> list[str]:
         """Selectors with comma-separated lists taken apart, unless a column has that very name."""
         keys = {key(name) for name in self.names}
-        return [
-            part
-            for text in selectors
-            for part in ([text] if key(text) in keys else text.split(","))
-            if part.strip()
-        ]
+        parts = ([text] if key(text) in keys else text.split(",") for text in selectors)
+        return [part for group in parts for part in group if part.strip()]
 
     def numbers(self, columns: list[int], rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The cells as floats, with NaN for any that is no number."""
@@ -97,12 +90,8 @@ class Table:
         try:
             return to_numbers(cells, self.decimal, self.cells)
         except AmbiguousNumber as error:
-            self.reject(
-                cells.eq(error.cell).to_numpy(),
-                columns,
-                rows,
-                "has an unclear decimal mark; give --decimal . or --decimal ,",
-            )
+            cause = "has an unclear decimal mark; give --decimal . or --decimal ,"
+            self.reject(cells.eq(error.cell).to_numpy(), columns, rows, cause)
             raise
 
     def checked_numbers(
@@ -130,10 +119,8 @@ class Table:
         if bad.any():
             row, column = np.argwhere(bad)[0]
             cells = self.cells.iloc[rows, columns[column]]
-            place = (
-                f"{'row' if self.arrays else 'line'} {cells.index[row]}, column "
-                f"{self.names[columns[column]]}"
-            )
+            line = f"{'row' if self.arrays else 'line'} {cells.index[row]}"
+            place = f"{line}, column {self.names[columns[column]]}"
             raise ValueError(f"{self.path}, {place}: {str(cells.iloc[row])!r} {cause}")
 
 

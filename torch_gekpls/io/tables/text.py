@@ -1,7 +1,5 @@
 """Finds the encoding, the delimiter and the header of a text table; pandas then parses it."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io
@@ -30,9 +28,7 @@ _SAMPLE_LINES = 40
 
 
 def decode(path: Path, encoding: str | None) -> str:
-    """The file's text. Without a mark it is UTF-8, UTF-16 by its zero bytes, or else
-    Windows-1252.
-    """
+    """The file's text. Unmarked, it is UTF-8, UTF-16 by its zero bytes, or else Windows-1252."""
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV")
@@ -63,11 +59,8 @@ def parse(text: str, path: Path, delimiter: str | None) -> tuple[list[str] | Non
 
     A cell that a short row lacks is NaN; an empty one is "".
     """
-    lines = {
-        number: line
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
-        if not _BLANK.fullmatch(line)
-    }
+    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
+    lines = {number: line for number, line in numbered if not _BLANK.fullmatch(line)}
     content = {number: line for number, line in lines.items() if not _COMMENT.match(line)}
     sample = list(content.values())[-_SAMPLE_LINES:]
     delimiter = delimiter or max(_DELIMITERS, key=lambda option: _score(sample, option))
@@ -130,12 +123,8 @@ def parse(text: str, path: Path, delimiter: str | None) -> tuple[list[str] | Non
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == WHITESPACE:
         line = line.replace("\t", " ").strip()
-    return [
-        cell.strip()
-        for cell in next(
-            csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t"), []
-        )
-    ]
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    return [cell.strip() for cell in next(reader, [])]
 
 
 def _count(line: str, delimiter: str) -> int:
@@ -163,11 +152,8 @@ def _find_header(
         cells = _split(line[comment.end() :] if comment else line, delimiter)
         chosen = [cells[index] for index in numeric if index < len(cells)]
         numbers = sum(map(is_number, chosen))
-        counting = (
-            position == 0
-            and width > 2
-            and cells[1:] in (_counter(0, width - 1), _counter(1, width))
-        )
+        counters = _counter(0, width - 1), _counter(1, width)
+        counting = position == 0 and width > 2 and cells[1:] in counters
         if numbers and not counting:
             if not comment and len(chosen) == len(numeric):
                 start = start or number

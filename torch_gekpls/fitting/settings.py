@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
+
 from ..kernels.profiles import KERNELS
 from ..kernels.trends import TRENDS
-from ..solvers.choice import SOLVERS
+from ..solvers.backends import solver_names
 from ..support.checks import integer, one_of, positive
 
 AUTO = "auto"
@@ -29,18 +31,17 @@ class Settings:
     inducing_points: int | None = None
     memory_limit_gb: float | None = None
 
+    def learned(self, device: torch.device) -> torch.Tensor:
+        """Which of the three noises were asked for."""
+        return torch.tensor([self.learn_noise, *[self.learn_gradient_noise] * 2], device=device)
+
     def checked(self, d: int) -> Settings:
-        """The same settings as built-in types, or a ValueError for the first that is out of
-        range.
-        """
+        """The settings as built-in types, or a ValueError for the first that is out of range."""
         step, threshold, limit = self.step, self.threshold, self.memory_limit_gb
         if step is not None and not _is_auto(step):
             step = positive("step", step, 1)
             if step < _SMALLEST_STEP:
-                raise ValueError(
-                    f"step must be at least {_SMALLEST_STEP}; got {step}. Use step=None for "
-                    "the limit"
-                )
+                raise ValueError(f"step must be at least {_SMALLEST_STEP}, or None; got {step}")
         return Settings(
             kernel=one_of("kernel", self.kernel, KERNELS),
             trend=one_of("trend", self.trend, TRENDS),
@@ -53,7 +54,7 @@ class Settings:
             inducing_points=None
             if self.inducing_points is None
             else integer("inducing_points", self.inducing_points, 1),
-            solver=one_of("solver", self.solver, SOLVERS),
+            solver=one_of("solver", self.solver, solver_names(exact=False)),
             memory_limit_gb=None if limit is None else positive("memory_limit_gb", limit),
         )
 

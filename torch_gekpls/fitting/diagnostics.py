@@ -1,14 +1,12 @@
 """Doubts about a finished fit."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations
 from ..kernels.profiles import half_squared_distances
 from ..kernels.trends import CONSTANT
-from ..solvers.process import Solver
+from ..solvers.protocols import Solver
 
 # Misses at the training points, as a share of the data's spread, that a user would notice.
 _NOTICEABLE_MISS = 1e-2
@@ -21,8 +19,6 @@ def nugget_doubt(solver: Solver, observations: Observations) -> str | None:
     """Say so if the nugget, and not the stated noise, keeps the model off its data."""
     sites, process = observations.sites, solver.process
     weights = solver.mean.expansion.weights
-    if weights.shape != observations.targets.shape:  # the solver does not interpolate
-        return None
     added = process.nugget_pattern(sites) * solver.nugget[:, None, None]
     misses = (added * weights * (added > process.row_noise(observations))).abs()
     if sites.slots > 1:
@@ -45,16 +41,12 @@ def collapse_doubt(solver: Solver, observations: Observations) -> str | None:
     B, _, d = points.shape
     lower, upper = points.amin(1, keepdim=True), points.amax(1, keepdim=True)
     counter = torch.arange(_PROBES * d, dtype=points.dtype, device=points.device)
-    probes = torch.lerp(
-        lower, upper, (counter.square() * 0.7548776662466927).frac().view(_PROBES, d)
-    )
+    shares = (counter.square() * 0.7548776662466927).frac().view(_PROBES, d)
+    probes = torch.lerp(lower, upper, shares)
     departure = solver.mean.expansion.values(probes).abs().topk(_PROBES // 10).values[:, -1]
     varied = observations.targets[:, 0].abs().amax(-1) > 0.5
-    collapsed = (
-        varied
-        & ((departure < _FLAT) | _uncorrelated(solver, points))
-        & (solver.process.trend.levels == CONSTANT)
-    )
+    flat = (departure < _FLAT) | _uncorrelated(solver, points)
+    collapsed = varied & flat & (solver.process.trend.levels == CONSTANT)
     if not collapsed.any():
         return None
     return (

@@ -1,0 +1,171 @@
+"""The fitter of `gk.fit` on more runs than an exact solver can take."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations, observe
+from ...data.outliers import residual_limit, without_wild_gradients
+from ...data.runs import Runs
+from ...data.scaling import Scaling
+from ...data.sources import draw_sample, total_over
+from ...data.warping import Warp
+from ...kernels.trends import SQUARES
+from ...solvers import inducing as backend
+from ...solvers.inducing import InducingSolver, held_out_count
+from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, PosteriorMean, Process
+from ...support.tensors import TINY, where_trials
+from ..calibration import calibrated
+from ..fit import Fit
+from ..parameters import Parameters
+from ..recipe import Effort, Facts
+from ..state import State
+from .design import Design
+from .fitter import Automatic, plain_observations, tuner
+from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean
+
+_TUNER_RUNS = 2000
+
+
+@dataclass(frozen=True)
+class _Screen:
+    """Sets aside wild gradients, and whole runs whose value a smooth pilot model finds wild.
+
+    Least squares would spread such a run's error over the whole surrogate.
+    """
+
+    scaling: Scaling
+    reference: Runs
+    pilot: PosteriorMean
+    limit: Tensor
+
+    def __call__(self, runs: Runs) -> tuple[Runs, Tensor]:
+        """The runs with NaN for what is set aside, and how many that concerns, (B,)."""
+        wild = _residuals(runs, self.scaling, self.pilot).abs() > self.limit
+        dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
+        kept = replace(runs, y=runs.y.masked_fill(wild, torch.nan), dy=dy)
+        kept, steep = without_wild_gradients(kept, self.reference)
+        return kept, steep + wild.sum(1)
+
+    def in_chunks(self, runs: Runs) -> Runs:
+        """The same runs, with no work array of their full size."""
+        runs = replace(runs, y=runs.y.clone(), dy=None if runs.dy is None else runs.dy.clone())
+        for start in range(0, runs.X.shape[1], _TUNER_RUNS):
+            part = runs.sliced(slice(start, start + _TUNER_RUNS))
+            for name, kept in self(part)[0].columns().items():
+                if name in ("y", "dy"):
+                    getattr(part, name).copy_(kept)
+        return runs
+
+
+def _residuals(runs: Runs, scaling: Scaling, mean: PosteriorMean) -> Tensor:
+    return (runs.y - scaling.user_values(mean.values(scaling.inputs(runs.X)))) / scaling.spread
+
+
+@dataclass(frozen=True)
+class _ChunkAdder:
+    """Adds a chunk of runs to the sums and to the count of wild ones; it travels to the workers."""
+
+    screen: _Screen
+    inducing: Tensor
+    process: Process
+
+    def __call__(self, total: tuple[Sums, Tensor] | None, runs: Runs) -> tuple[Sums, Tensor]:
+        runs, wild = self.screen(runs)
+        sums, before = total or (Sums.zeros(self.inducing, self.process), 0)
+        observations = observe(runs, self.screen.scaling)
+        return sums.add(observations, self.inducing, self.process), before + wild
+
+
+def _merge(first: tuple[Sums, Tensor], second: tuple[Sums, Tensor]) -> tuple[Sums, Tensor]:
+    return first[0].plus(second[0]), first[1] + second[1]
+
+
+class ManyPoints(Automatic):
+    """Chooses on a sample of the runs, by held-out error, and then sums over all of them."""
+
+    def prepare(self, runs: Runs, fit: Fit) -> Fit:
+        none = fit.levels.new_zeros(())
+        fit = super().prepare(runs, fit)
+        return fit.choosing(inducing_points=runs.X[:, :0], runs_elsewhere=none)
+
+    def fit(self, state: State, effort: Effort) -> State:
+        source, count = state.all_runs(), state.size.inducing_points or backend.INDUCING_POINTS
+        # A model of Dask arrays holds its sample already.
+        reference = state.runs if source is state.source else draw_sample(source, effort.seed, None)
+        sample = without_wild_gradients(reference, reference)[0]
+        fit = _designed(state, sample, count, effort.seed)
+        scaling, parts = fit.scaling, _split(sample, fit.scaling)
+        process = best_process(*parts, fit.process(), count)
+        pilot = pilot_mean(*parts, process, count)
+        limit = residual_limit(_residuals(sample, scaling, pilot))
+        screen = _Screen(scaling, reference, pilot, limit)
+        train, held = _split(screen(reference)[0], scaling)
+        inducing = choose_inducing(train, held, process, count).contiguous()
+        adder = _ChunkAdder(screen, inducing, process)
+        sums, wild = total_over(source, adder, _merge, state.client)
+
+        # The noises and the calibration are judged on runs that are taken out of the sums.
+        sums.add(held, inducing, process, -1.0)
+        noise, _ = best_noise(sums, inducing, process, held)
+        trial = InducingSolver(held, process, inducing, sums.weighted(noise))
+        fit = fit.choosing(inducing_points=inducing, wild_gradients=wild)
+        fit = _with_process(fit, trial, noise)
+        predicted, slope = scaling.unwarp(trial.mean.values(held.sites.points))
+        errors = scaling.unwarp(held.targets[:, 0])[0] - predicted
+        variances = trial.variance(held.sites.points) * slope.square()
+        del trial
+        state = state.with_runs(screen.in_chunks(state.runs) if wild.any() else state.runs)
+        sums.add(held, inducing, process)
+        state = state.with_fit(fit).with_summary(vars(sums.weighted(noise)))
+        del sums
+        return calibrated(state.with_trend(), errors, variances)
+
+    def refit(self, state: State, effort: Effort) -> State:
+        return self.fit(state, effort)
+
+    def facts(self, state: State) -> Facts:
+        elsewhere, inducing = state.fit.choices.runs_elsewhere, state.fit.choices.inducing_points
+        facts = {"n": state.size.n + int(elsewhere), **super().facts(state)}
+        return facts | {"inducing_points": inducing.shape[1]}
+
+
+def _split(sample: Runs, scaling: Scaling) -> tuple[Observations, Observations]:
+    """The sample's observations to train on, and those to test on."""
+    split = sample.X.shape[1] - held_out_count(sample.X.shape[1])
+    observations = observe(sample, scaling)
+    return observations.sliced(slice(max(split, 1))), observations.sliced(slice(split, None))
+
+
+def _designed(state: State, sample: Runs, count: int, seed: int) -> Fit:
+    """The fit with its trend, axes and warp chosen."""
+    plain = plain_observations(sample)
+    design, _ = tuner(state, plain.sliced(slice(_TUNER_RUNS)), seed).choose()
+    learned = torch.ones_like(design.learned)
+    learned[:, RELATIVE] = False
+    design = replace(design, levels=design.levels.clamp_max(SQUARES), learned=learned)
+
+    def error(candidate: Design) -> Tensor:
+        scaling = candidate.applied(state.fit, plain, sample).scaling
+        pilot = pilot_mean(*_split(sample, scaling), candidate.process(), count)
+        return _residuals(sample, scaling, pilot).square().nanmean(1)
+
+    # The tuner judged the warp on a few runs, where it helps more than on many.
+    if Warp(design.warp).bends.any():
+        straight = replace(design, warp=Warp.identity(sample.y).parameters)
+        design = where_trials(error(straight) < error(design), straight, design)
+    return design.applied(state.fit, plain, sample)
+
+
+def _with_process(fit: Fit, solver: InducingSolver, noise: Tensor) -> Fit:
+    """The process variance is the one that the inducing weights themselves suggest."""
+    process, weights = solver.process, solver.mean.expansion.weights
+    variance = (weights @ solver.prior * weights).mean((1, 2))
+    parameters = Parameters(
+        theta=(process.precision / 2).log(),
+        noise=noise.clamp_min(TINY).log(),
+        variance=variance.clamp(LEAST_VARIANCE, MOST_VARIANCE).log(),
+    )
+    matern = torch.zeros_like(fit.matern) | process.profile.matern
+    return replace(fit, parameters=parameters, matern=matern)

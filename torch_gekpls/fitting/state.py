@@ -1,0 +1,232 @@
+"""Runs under a fit, and what follows from the two: `Runs → Observations → Solver`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..data import sources
+from ..data.duplicates import merge_duplicates, required_noise
+from ..data.observations import Observations
+from ..data.runs import Runs
+from ..data.scaling import Scaling
+from ..data.sources import RunsInDask, RunsInMemory
+from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
+from ..solvers.backends import BACKENDS, choose_backend
+from ..solvers.protocols import Backend, Size, Solver, Summary, System
+from ..support.memory import default_limit_gb
+from ..support.tensors import differing, map_tensors, plain_tensors
+from .fit import Choices, Fit
+from .parameters import Parameters
+from .recipe import Recipe
+from .settings import AUTO
+
+Derived = TypeVar("Derived")
+# All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
+_AFTER_THE_SOLVE = {"calibration", "coefficients", "fitted"}
+
+
+@dataclass
+class Cache:
+    """What is derived on demand. Only `State` hands an entry on, and only while it holds."""
+
+    observed: dict[str, Any] = field(default_factory=dict)  # from the scaling and the choices
+    solver: Solver | None = None
+    # With the fit that it was made for. It outlives copies, since its runs may be gone.
+    summary: tuple[Fit, Summary] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Frozen: each change gives a new state, which keeps as much of the cache as is still true."""
+
+    recipe: Recipe
+    runs: Runs
+    conflicts: Tensor  # (B, n, 2), from `merge_duplicates`
+    fit: Fit
+    source: RunsInDask | None = None  # of which `runs` is a sample
+    client: Any = None
+    cache: Cache = field(default_factory=Cache)
+
+    @staticmethod
+    @plain_tensors()
+    def unfitted(recipe: Recipe, runs: Runs) -> State:
+        (B, _, d), settings = runs.X.shape, recipe.settings
+        runs, conflicts = _merged(recipe, runs)
+        levels = runs.X.new_zeros(B, dtype=torch.long)
+        fit = Fit(
+            scaling=Scaling.of(runs),
+            weights=None,
+            matern=levels.new_full((B,), settings.kernel == "matern52", dtype=torch.bool),
+            levels=levels,
+            learned=settings.learned(runs.X.device) | required_noise(conflicts),
+            parameters=Parameters.starting_at(runs.X.new_full((B, d), 1 / d)),
+            coefficients=runs.X.new_zeros(
+                B, term_count(min(TRENDS[settings.trend], highest_level(d)), d)
+            ),
+            calibration=runs.X.new_ones(B),
+            fitted=runs.X.new_zeros((), dtype=torch.bool),
+            choices=Choices(),
+        )
+        for part in (recipe.observer, recipe.metric, recipe.fitter):
+            fit = part.prepare(runs, fit)
+        if (weights := recipe.metric.weights(runs, fit)) is not None:
+            theta = torch.full_like(weights[:, 0], 1 / weights.shape[-1])
+            fit = replace(fit, weights=weights, parameters=Parameters.starting_at(theta))
+        state = State(recipe, runs, conflicts, fit)
+        if TRENDS[settings.trend] == CONSTANT:
+            return state
+        return state.changed(levels=checked_levels(settings.trend, state.observations.sites))
+
+    # Changes.
+
+    def with_fit(self, fit: Fit) -> State:
+        changes, cache = differing(self.fit, fit) - _AFTER_THE_SOLVE, self.cache
+        rescaled = any(name.startswith(("scaling.", "choices.")) for name in changes)
+        kept = Cache({} if rescaled else cache.observed, None if changes else cache.solver)
+        return replace(self, fit=fit, cache=replace(kept, summary=cache.summary))
+
+    def changed(self, **entries: Any) -> State:
+        return self.with_fit(replace(self.fit, **entries))
+
+    def with_runs(self, runs: Runs) -> State:
+        return replace(self, runs=runs, cache=Cache())
+
+    def with_solver(self, solver: Solver | None) -> State:
+        """With a solver that is already at hand, or with None to free the present one."""
+        return replace(self, cache=replace(self.cache, solver=solver))
+
+    def with_summary(self, summary: Summary) -> State:
+        return replace(self, cache=replace(self.cache, summary=(self.fit, summary)))
+
+    def with_trend(self) -> State:
+        """With the trend's coefficients as the solver finds them."""
+        found, terms = self.solver.mean.coefficients, self.fit.coefficients.shape[-1]
+        padded = torch.nn.functional.pad(found, (0, terms - found.shape[-1]))
+        return self.changed(coefficients=padded)
+
+    def grown(self, new: Runs, model: str) -> State:
+        """With more runs, and the solver's work on the old ones reused where it can be."""
+        runs, conflicts = _merged(self.recipe, self.runs.extend(new))
+        learned = self.fit.learned | required_noise(conflicts)
+        state = State(self.recipe, runs, conflicts, replace(self.fit, learned=learned))
+        state.require_memory(model)
+        # A duplicate can change what an old row holds, or call for noise.
+        if state.backend is not self.backend or differing(self.fit, state.fit):
+            return state
+        if not runs.starts_with(self.runs):
+            return state
+        state = replace(state, client=self.client)
+        state = state.with_summary(state._summarise([new], self.summary))
+        if not self.backend.exact:
+            return state
+        return state.with_solver(self.backend.extend(self.solver, state.observations))
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> State:
+        """On another device."""
+        runs, fit = map_tensors(self.runs, function), map_tensors(self.fit, function)
+        cache = Cache()
+        if self.cache.summary is not None:
+            made_for, summary = self.cache.summary
+            moved = {name: function(tensor) for name, tensor in summary.items()}
+            cache.summary = map_tensors(made_for, function), moved
+        return replace(self, runs=runs, conflicts=function(self.conflicts), fit=fit, cache=cache)
+
+    def __getstate__(self) -> dict[str, Any]:
+        lasting = Cache(summary=self.cache.summary)
+        return self.__dict__ | {"source": None, "client": None, "cache": lasting}
+
+    # Size.
+
+    @property
+    def memory_limit_gb(self) -> float:
+        return self.recipe.settings.memory_limit_gb or default_limit_gb(self.runs.X.device)
+
+    @property
+    def size(self) -> Size:
+        observer, settings = self.recipe.observer, self.recipe.settings
+        B, n, d = self.runs.X.shape
+        slots = self.observed("slots", lambda: observer.slots(self.runs, self.fit))
+        terms = self.fit.coefficients.shape[-1]
+        return Size(B, n, d, slots, terms, observer.copies(settings), settings.inducing_points)
+
+    @property
+    def backend(self) -> Backend:
+        if self.recipe.solver != AUTO:
+            return BACKENDS[self.recipe.solver]
+        return choose_backend(self.size, self.memory_limit_gb, exact=True)
+
+    def require_memory(self, model: str) -> None:
+        self.backend.require_memory(self.size, self.memory_limit_gb, model)
+
+    def require_likelihood(self) -> None:
+        if not self.backend.exact:
+            raise ValueError(
+                f"the {self.backend.name} solver has no exact likelihood; call fit() without an "
+                "optimizer"
+            )
+
+    # What is derived.
+
+    def observed(self, name: str, compute: Callable[[], Derived]) -> Derived:
+        """Cache something that depends on no more than the observations do."""
+        if name not in self.cache.observed:
+            with plain_tensors():
+                self.cache.observed[name] = compute()
+        return self.cache.observed[name]
+
+    @property
+    def observed_runs(self) -> slice:
+        """All, or for a solver that works from its summary, enough to validate on."""
+        stride = 1 if self.backend.exact else -(-self.runs.X.shape[1] // sources.SAMPLE_RUNS)
+        return slice(None, None, stride)
+
+    @property
+    def observations(self) -> Observations:
+        observe = self.recipe.observer.observe
+        return self.observed("all", lambda: observe(self.runs.sliced(self.observed_runs), self.fit))
+
+    def all_runs(self) -> RunsInMemory | RunsInDask:
+        if not self.fit.choices.runs_elsewhere:
+            return RunsInMemory(self.runs)
+        if self.source is None:
+            raise ValueError(
+                "this model holds only a sample of the Dask arrays that it was fitted to, so its "
+                "hyperparameters cannot change; call gk.fit on all the runs"
+            )
+        return self.source
+
+    @property
+    def summary(self) -> Summary:
+        # The process variance enters only as the unit of known noise.
+        known = self.runs.noise is not None or self.runs.gradient_noise is not None
+        harmless = _AFTER_THE_SOLVE | (set() if known else {"parameters.variance"})
+        if self.cache.summary is None or differing(self.cache.summary[0], self.fit) - harmless:
+            self.cache.summary = self.fit, self._summarise(self.all_runs().chunks(), {})
+        return self.cache.summary[1]
+
+    @plain_tensors()
+    def _summarise(self, chunks: Iterable[Runs], before: Summary) -> Summary:
+        observed = (self.recipe.observer.observe(runs, self.fit) for runs in chunks)
+        return self.backend.summarise(map(self.system, observed), before)
+
+    def system(self, observations: Observations) -> System:
+        return System(observations, self.fit.process(), self.fit.choices.inducing_points)
+
+    @property
+    def solver(self) -> Solver:
+        if self.cache.solver is None:
+            with plain_tensors():
+                self.cache.solver = self.backend.solve(self.system(self.observations), self.summary)
+        return self.cache.solver
+
+
+def _merged(recipe: Recipe, runs: Runs) -> tuple[Runs, Tensor]:
+    """Repeats matter only to a solver that gives each run rows of its own."""
+    if recipe.solver == AUTO or BACKENDS[recipe.solver].exact:
+        return merge_duplicates(runs)
+    return runs, runs.X.new_zeros(len(runs.X), 0, 2, dtype=torch.bool)

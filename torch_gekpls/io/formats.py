@@ -1,0 +1,103 @@
+"""A model's state as a header and named tensors, and back. docs/saving.md describes the format."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.runs import Layout, Runs
+from ..fitting.fit import Fit
+from ..fitting.settings import Settings
+from ..fitting.state import State
+from ..solvers.protocols import Summary
+from ..support.tensors import entries, with_entries
+
+# Format 1 is these tables. Rename what is on their right as the code changes, never a key.
+_SETTINGS = (
+    *("kernel", "trend", "learn_noise", "learn_gradient_noise", "n_components", "extra_points"),
+    *("threshold", "step", "solver", "inducing_points", "memory_limit_gb"),
+)
+_LAYOUT = ("trials", "outputs", "input_names", "output_names")
+_RUNS = ("X", "y", "dy", "noise", "gradient_noise", "bounds")
+# Entries of a `Fit` that are stored as they are.
+_FLAT = {
+    "state/fitted": "fitted",
+    "state/scaling.centre": "scaling.centre",
+    "state/scaling.width": "scaling.width",
+    "state/scaling.shift": "scaling.shift",
+    "state/scaling.spread": "scaling.spread",
+    "state/scaling.rotation": "scaling.rotation",
+    "state/scaling.warp": "scaling.warp",
+    "state/runs_at_choice": "choices.runs_at_choice",
+    "state/runs_elsewhere": "choices.runs_elsewhere",
+    "state/inducing_points": "choices.inducing_points",
+}
+# Those that are stored with the trials and outputs as leading dimensions.
+_SHAPED = {
+    "state/calibration": "calibration",
+    "state/covar_module.base_kernel.weights": "weights",
+    "state/covar_module.base_kernel.matern": "matern",
+    "state/likelihood.learned": "learned",
+    "state/mean_module.levels": "levels",
+    "state/mean_module.coefficients": "coefficients",
+    "state/extra_points": "choices.extra_points",
+    "state/n_components": "choices.n_components",
+    "state/step": "choices.step",
+    "state/wild_gradients": "choices.wild_gradients",
+}
+# Those that stand side by side in "hyperparameters".
+_HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")
+
+
+def export_state(model: str, state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    layout, fit = state.runs.layout, entries(state.fit)
+    header = {
+        "model": model,
+        "settings": {name: getattr(state.recipe.settings, name) for name in _SETTINGS},
+        "layout": {name: getattr(layout, name) for name in _LAYOUT},
+    }
+    tensors = {f"runs/{name}": getattr(state.runs, name) for name in _RUNS}
+    tensors |= {key: fit[name] for key, name in _FLAT.items()}
+    tensors |= {key: layout.per_fit(x) for key in _SHAPED if (x := fit[_SHAPED[key]]) is not None}
+    tensors |= {f"solver/{name}": x for name, x in state.backend.packed(state.summary).items()}
+    tensors["hyperparameters"] = torch.column_stack([fit[name] for name in _HYPERPARAMETERS])
+    return header, {key: tensor for key, tensor in tensors.items() if tensor is not None}
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a file holds. A missing entry is a KeyError, and an unknown one a TypeError."""
+
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def settings(self) -> Settings:
+        return Settings(**self.header["settings"])
+
+    def runs(self) -> Runs:
+        layout: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in self.header["layout"].items()
+        }
+        return Runs(Layout(**layout), **self._group("runs/"))
+
+    def restored(self, blank: State) -> State:
+        """`blank` is the unfitted state of the same kind of model, on these runs."""
+        state = blank.with_fit(self._fit(blank.fit, blank.runs.layout))
+        return state.with_summary(state.backend.unpacked(self._group("solver/")))
+
+    def _fit(self, blank: Fit, layout: Layout) -> Fit:
+        used = {name: value for name, value in entries(blank).items() if value is not None}
+        found = {name: self.tensors[key] for key, name in _FLAT.items() if name in used}
+        shaped = {name: self.tensors[key] for key, name in _SHAPED.items() if name in used}
+        found |= {name: layout.flat(tensor) for name, tensor in shaped.items()}
+        widths = [used[name][0].numel() for name in _HYPERPARAMETERS]
+        columns = self.tensors["hyperparameters"].split(widths, 1)
+        for name, column in zip(_HYPERPARAMETERS, columns, strict=True):
+            found[name] = column.view_as(used[name])
+        return with_entries(blank, found)
+
+    def _group(self, prefix: str) -> Summary:
+        keys = (key for key in self.tensors if key.startswith(prefix))
+        return {key.removeprefix(prefix): self.tensors[key] for key in keys}

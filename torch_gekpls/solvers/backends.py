@@ -1,0 +1,20 @@
+"""The kinds of solver, and which suits which size."""
+
+from .dense import Dense
+from .inducing import Inducing
+from .matrix_free import MatrixFree
+from .protocols import Backend, Size
+
+# In order of preference.
+BACKENDS = {backend.name: backend for backend in (Dense(), MatrixFree(), Inducing())}
+
+
+def solver_names(exact: bool) -> list[str]:
+    return ["auto", *(name for name, backend in BACKENDS.items() if backend.exact or not exact)]
+
+
+def choose_backend(size: Size, limit_gb: float, exact: bool) -> Backend:
+    """The first that suits the size, or else the last that can take the data at all."""
+    able = [backend for backend in BACKENDS.values() if backend.exact or not exact]
+    able = [backend for backend in able if size.slots > 1 or not backend.needs_gradients]
+    return next((backend for backend in able if backend.suits(size, limit_gb)), able[-1])
