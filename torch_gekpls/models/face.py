@@ -45,17 +45,13 @@ def attach(model: Any, runs: Runs, fit: Fit) -> None:
         parameter.data = parameter.data.double()
     model.scaling, model.covar_module = nn.Module(), scale
     model.mean_module = TrendMean(layout.per_fit(fit.coefficients))
-    for name in entries(fit):
-        module, leaf = _place(model, name)
-        if not hasattr(module, leaf):
-            module.register_buffer(leaf, None)
     write(model, layout, fit, {})
 
 
 def write(model: Any, layout: Layout, fit: Fit, held: dict[str, Any]) -> None:
     """Put `fit` in the modules, but for the entries that they have `held` already."""
     for name, value in entries(fit).items():
-        if value is held.get(name):
+        if name in held and value is held[name]:
             continue
         module, leaf = _place(model, name)
         if value is not None:
@@ -65,7 +61,7 @@ def write(model: Any, layout: Layout, fit: Fit, held: dict[str, Any]) -> None:
         if leaf in module._parameters:  # in place, since an optimizer may hold it
             getattr(module, leaf).data.copy_(value)
         else:
-            setattr(module, leaf, value)
+            module._buffers[leaf] = value
     model.likelihood.expose_noise()
 
 
