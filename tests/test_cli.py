@@ -5,9 +5,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torch_gekpls as gk
-from tests.helpers import two_outputs
+from tests.helpers import data, two_outputs, uniform
 from torch_gekpls import cli
 from torch_gekpls.io.tables.datasets import training_data
 from torch_gekpls.io.tables.pairing import pair_with_inputs
@@ -245,3 +246,29 @@ def test_progress_shows_on_a_terminal_only(files, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     cli.main(["fit", "runs.npz", "--model", "gekpls"])
     assert "steps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("model", ["auto", "gekpls"])
+def test_a_failed_run_is_named_by_its_line(model, tmp_path, capsys):
+    X, y, dy = data(14)
+    y[5] = 1e30
+    table = pd.DataFrame(torch.column_stack([X, y, dy]).numpy())
+    table.to_csv(
+        tmp_path / "runs.csv", header=["x1", "x2", "x3", "f", "g1", "g2", "g3"], index=False
+    )
+    arguments = ["--inputs", "x*", "--output", "f", "--gradients", "g*", "--model", model]
+    assert cli.main(["fit", str(tmp_path / "runs.csv"), *arguments]) == 0
+    assert "1e+30 in line 7" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("model", ["auto", "kriging"])
+def test_noise_is_warned_of_and_is_in_the_deviation(model, tmp_path, capsys):
+    table = pd.DataFrame(uniform(40, 2).numpy(), columns=["x", "f"])
+    runs, saved, out = (str(tmp_path / name) for name in ("runs.csv", "model", "out.csv"))
+    pd.concat([table, table.assign(f=table.f.to_numpy()[::-1])]).to_csv(runs, index=False)
+    assert not cli.main(
+        ["fit", runs, "--inputs", "x", "--output", "f", "--model", model, "--save", saved]
+    )
+    assert "no better than a constant" in capsys.readouterr().err
+    assert not cli.main(["predict", saved, runs, "-o", out])
+    assert pd.read_csv(out).f_std.mean() == pytest.approx(table.f.std(), rel=0.25)

@@ -70,11 +70,22 @@ def test_a_new_process_predicts_the_same(tmp_path):
 
 
 @pytest.mark.parametrize("name", FITTED)
-def test_files_of_format_1_still_open(name):
+def test_files_of_format_1_still_open(name, tmp_path):
     expected = safetensors.torch.load_file(SAVED / "format1" / "expected.safetensors")
     model = gk.load(SAVED / "format1" / f"{name}.gk")
-    close(model.predict(expected["Xq"]), expected[f"{name}/mean"], 1e-5)
-    close(model.predict_variance(expected["Xq"]), expected[f"{name}/variance"], 1e-3)
+    model.save(tmp_path / "again")
+    for one in (model, gk.load(tmp_path / "again")):
+        close(one.predict(expected["Xq"]), expected[f"{name}/mean"], 1e-5)
+        close(one.predict_variance(expected["Xq"]), expected[f"{name}/variance"], 1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("format2/*.gk")), ids=lambda path: path.stem)
+def test_files_of_format_2_still_open(path):
+    expected = safetensors.torch.load_file(path.with_name("expected.safetensors"))
+    model, x = gk.load(path), expected[f"{path.stem}/Xq"]
+    close(model.predict(x), expected[f"{path.stem}/mean"], 1e-5)
+    close(model.predict_variance(x), expected[f"{path.stem}/variance"], 1e-3)
+    close(model.predict_variance(x, noise=True), expected[f"{path.stem}/noisy_variance"], 1e-3)
 
 
 @pytest.mark.parametrize("name", FITTED)

@@ -73,7 +73,7 @@ class SurrogateModel(GP, Model, FantasizeMixin):
         if isinstance(observation_noise, Tensor):
             normal = normal.plus_noise(torch.atleast_2d(observation_noise).mT)
         elif observation_noise:
-            normal = normal.plus_noise(model._usual_noise().mT)
+            normal = normal.plus_noise(model._noise_at(X).mT)
         single = model.num_outputs == 1
         posterior = GPyTorchPosterior(
             _select(normal, 0) if single else IndependentOutputs.of(normal)
@@ -123,16 +123,23 @@ class SurrogateModel(GP, Model, FantasizeMixin):
             expected = f"(..., {X.shape[-2]}, {self.num_outputs})"
             raise ValueError(f"Y has shape {tuple(Y.shape)}; expected {expected}")
         require_finite("Y", Y, Y.ndim - 2)
-        noise = self._usual_noise() if noise is None else as_tensor("noise", noise, device)
+        noise = self._noise_at(X) if noise is None else as_tensor("noise", noise, device)
         added = [X, Y, noise.expand(*noise.shape[:-2], *Y.shape[-2:])]
         if (old := self._fantasies) is not None:
             added = list(map(_stack_points, (old.X, old.Y, old.noise), added))
         return SurrogateModel(self.surrogate, self._outputs, _Fantasies(*added))
 
-    def _usual_noise(self) -> Tensor:
-        """(*trials, 1, k)."""
-        noise = self.surrogate.noise.reshape(*self._layout.trials, 1, -1)
+    def _noise_at(self, X: Tensor) -> Tensor:
+        """(..., q, k)."""
+        posterior, queries = self._asked(X)
+        noise = queries.restore(posterior.noise_at(queries.points.flatten(1, 2)))
         return noise if self._outputs is None else noise[..., self._outputs]
+
+    def _asked(self, X: Tensor) -> tuple[StatePosterior, Queries]:
+        """With an axis for the outputs, even if there is only one."""
+        state = current(self.surrogate)
+        layout = replace(self._layout, outputs=self._layout.outputs or 1)
+        return StatePosterior(state), Queries(X, replace(state.runs, layout=layout))
 
     def _normal(self, X: Tensor) -> ExactNormal:
         """The posterior with batch shape (..., k)."""
@@ -154,9 +161,8 @@ class SurrogateModel(GP, Model, FantasizeMixin):
         return ExactNormal(mean, after.expand(*mean.shape, -1))
 
     def _without_fantasies(self, X: Tensor) -> ExactNormal:
-        state = current(self.surrogate)
-        layout = replace(self._layout, outputs=self._layout.outputs or 1)
-        normal = StatePosterior(state).normal(Queries(X, replace(state.runs, layout=layout)))
+        posterior, queries = self._asked(X)
+        normal = posterior.normal(queries)
         return normal if self._outputs is None else _select(normal, self._outputs)
 
     # What a marginal log-likelihood and `fit_gpytorch_mll` ask of a model.

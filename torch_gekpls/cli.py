@@ -12,10 +12,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 import torch
 from tqdm import tqdm
 
 from . import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, __version__, fit, load
+from .data.outliers import absurd_doubt, absurd_values
+from .fitting.automatic.verdict import skill_doubt
 from .io.tables.datasets import Dataset, prediction_csv, query_points, training_data
 from .io.tables.table import Dialect, read_table
 from .kernels.profiles import KERNELS
@@ -23,12 +26,13 @@ from .kernels.trends import TRENDS
 from .models.surrogate import Surrogate, current
 from .problems import nrmse, relative_error
 from .support.files import check_writable, replacing
-from .support.reporting import import_extra, listening
+from .support.reporting import import_extra, listening, warn
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
 _GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": IndirectGEK}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SECONDS_BEFORE_PROGRESS = 1.0
+_HELD_OUT_RUNS = 100  # enough to tell a model from a constant
 
 
 class _Parser(argparse.ArgumentParser):
@@ -204,10 +208,23 @@ def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Sur
         return fit(X, y, dy, seed=options.seed, memory_limit_gb=options.memory_limit_gb)
     settings["memory_limit_gb"] = options.memory_limit_gb
     if options.model in _VALUE_MODELS:
-        return _VALUE_MODELS[options.model](X, y, **settings).fit(options.seed)
+        return _doubted(_VALUE_MODELS[options.model](X, y, **settings), y.index, options.seed)
     if dy is None:
         raise ValueError(f"--model {options.model} needs --gradients or --gradient-file")
-    return _GRADIENT_MODELS[options.model](X, y, dy, **settings).fit(options.seed)
+    return _doubted(_GRADIENT_MODELS[options.model](X, y, dy, **settings), y.index, options.seed)
+
+
+def _doubted(model: Surrogate, lines: pd.Index, seed: int) -> Surrogate:
+    """Fit a named model, with the warnings that `gk.fit` would give of its data and its skill."""
+    runs = current(model).runs
+    if doubt := absurd_doubt(runs, absurd_values(runs), lines):
+        warn(f"{doubt}. Delete such runs, or use --model auto, which leaves them out")
+    state = current(model.fit(seed))
+    if doubt := skill_doubt(
+        state, state.misses(seed, _HELD_OUT_RUNS).errors * state.fit.scaling.spread
+    ):
+        warn(doubt)
+    return model
 
 
 def _predict(options: argparse.Namespace, dialect: Dialect) -> None:
@@ -222,7 +239,7 @@ def _predict(options: argparse.Namespace, dialect: Dialect) -> None:
     X = query_points(read_table(options.file, dialect), options.inputs, model.input_names, d)
     shape = (len(X), layout.outputs or 1)
     mean = model.predict(X).reshape(shape).numpy()
-    variance = model.predict_variance(X).reshape(shape).numpy()
+    variance = model.predict_variance(X, noise=True).reshape(shape).numpy()
     gradient = model.predict_gradient(X).reshape(*shape, d).numpy() if options.gradients else None
     text = prediction_csv(X, layout.output_labels(), mean, np.sqrt(variance), gradient)
     if options.out is None:

@@ -29,10 +29,14 @@ def plot_validation(
     if (X is None) != (y is None):
         raise ValueError("X and y must be given together")
     if X is None:
-        mean, variance, error = model.leave_one_out()
+        mean, variance, error = model.leave_one_out(noise=True)
         values = mean + error
     else:
-        mean, variance, values = model.predict(X), model.predict_variance(X), as_tensor("y", y)
+        mean, variance, values = (
+            model.predict(X),
+            model.predict_variance(X, noise=True),
+            as_tensor("y", y),
+        )
         if values.numel() != mean.numel():
             raise ValueError(f"y has shape {tuple(values.shape)}; expected {tuple(mean.shape)}")
     columns = np.stack([_column(array, output) for array in (values, mean, _Z95 * variance.sqrt())])
@@ -83,13 +87,17 @@ def plot_slice(
         raise ValueError(f"through has shape {tuple(point.shape)}; expected ({len(names)},)")
     line = point.repeat(_SLICE_POINTS, 1)
     span = torch.linspace(-0.5, 0.5, _SLICE_POINTS, dtype=X.dtype, device=X.device)
-    line[:, index] = model.scaling.centre[0, 0, index] + model.scaling.width[0, 0, index] * span
+    fit = current(model).fit
+    ranges = fit.lens.user_inputs(fit.scaling.centre + fit.scaling.width * span[:, None])
+    line[:, index] = ranges[0, :, index]
     position, mean = _column(line, index), _column(model.predict(line), output)
-    margin = _Z95 * np.sqrt(_column(model.predict_variance(line), output))
+    margin = _Z95 * np.sqrt(_column(model.predict_variance(line, noise=True), output))
     ax = ax or _new_axes()[0]
     ax.plot(position, mean, label="mean")
-    ax.fill_between(position, mean - margin, mean + margin, alpha=0.25, label="95% band")
+    ax.fill_between(position, mean - margin, mean + margin, alpha=0.25, label="95% of new runs")
     ax.set(xlabel=names[index], ylabel=name, title=f"Slice along {names[index]}")
+    if fit.lens.has_logs and fit.lens.log_floors[0, 0, index] > 0:
+        ax.set_xscale("log")
     ax.legend()
     return ax.figure
 

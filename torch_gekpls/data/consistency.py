@@ -14,7 +14,7 @@ from .scaling import Scaling
 _MOST_RUNS = 256
 _LEAST_PAIRS, _MANY_PAIRS = 4, 40
 # Adjoints that are off by less than this factor, either way, are ordinary.
-_TOLERATED_FACTOR = 1.6
+TOLERATED_FACTOR = 1.6
 _LEAST_EXPLAINED = 0.5
 _LEAST_T_SQUARED = 25.0
 
@@ -57,7 +57,7 @@ def gradient_doubt(runs: Runs, scaling: Scaling) -> str | None:
     factor, explained, clear = regress(dy * scaling.slope_unit())
     # The rule's own error shrinks the regression, so the true factor may be up to factor /
     # explained.
-    off = clear & ((factor > _TOLERATED_FACTOR) | (factor < explained / _TOLERATED_FACTOR))
+    off = clear & ((factor > TOLERATED_FACTOR) | (factor < explained / TOLERATED_FACTOR))
     # On a steep function a few pairs can agree on a false factor. With true gradients, though,
     # the rise lies between what the two ends' slopes give.
     slopes = dy * scaling.slope_unit()

@@ -6,7 +6,7 @@ that is not `seen` is padding, which lets trials with different counts share one
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -56,6 +56,18 @@ class Observations:
     sites: Sites
     targets: Tensor  # (B, 1 + m, n), zero where not seen
     noise: Tensor | None = None  # (B, 1 + m, n) known variances
+
+    def values(self) -> Observations:
+        """Without the derivatives."""
+        seen, noise = (None if x is None else x[:, :1] for x in (self.sites.seen, self.noise))
+        sites = replace(Sites.of_values(self.sites.points), seen=seen)
+        return Observations(sites, self.targets[:, :1], noise)
+
+    def without_values(self) -> Observations:
+        """The derivatives, and of the values only the first, which fixes the constant."""
+        seen = self.sites.mask().clone()
+        seen[:, 0] &= seen[:, 0].cumsum(1) == 1
+        return Observations(replace(self.sites, seen=seen), self.targets * seen, self.noise)
 
     def sliced(self, points: slice) -> Observations:
         B, n, _ = self.sites.points.shape

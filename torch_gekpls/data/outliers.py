@@ -1,10 +1,12 @@
 """Finds the few wild gradients and values that would spoil a fit."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..support.reporting import listed, warn
 from ..support.tensors import take_rows
 from .runs import Runs
 
@@ -14,6 +16,10 @@ _LEAST_RUNS = 12
 _WILD_MEDIANS, _WILD_TAILS, _LEAST_WILD_RESIDUAL = 40.0, 2.5, 0.25
 # Between sparse runs a true gradient may well overshoot the values, so more is tolerated there.
 _DENSE_RUNS, _OVERSHOOT_IF_DENSE, _OVERSHOOT_IF_SPARSE = 500, 4.0, 10.0
+# Gaps, over the span of the upper three quarters of the values below them, and in the logarithm
+# over that of the upper half. With these limits, a lognormal sample of 40 has one in under 1%.
+_LEAST_GAP, _GAP_PER_HEAVINESS, _LEAST_LOG_GAP, _CERTAIN_GAP = 10.0, 4.0, 3.0, 1e6
+_LEAST_RUNS_FOR_GAPS = 6
 
 
 def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
@@ -54,6 +60,68 @@ def without_wild_gradients(runs: Runs, reference: Runs) -> tuple[Runs, Tensor]:
     wild = _wild_gradients(runs, reference)
     dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
     return replace(runs, dy=dy), wild.sum(1)
+
+
+def absurd_values(runs: Runs) -> Tensor:
+    """(B, n): values beyond a gap that the tail of the others cannot explain, as a failure's 99."""
+    absurd = torch.zeros_like(runs.y, dtype=torch.bool)
+    width = runs.X.amax(1, keepdim=True) - runs.X.amin(1, keepdim=True)
+    for trial, values in enumerate(runs.y):
+        for side in (values, -values):
+            if (edge := _edge_of_gap(side[side.isfinite()].sort().values)) is None:
+                continue
+            beyond, gap = side > edge[0], side - edge[0]
+            if runs.dy is not None and not edge[1]:
+                # A true peak has a slope to match; a failure has none, or its code in each column.
+                slopes = runs.dy[trial].nan_to_num(0.0)
+                steep = (slopes * width[trial]).norm(dim=1) > gap / 3
+                beyond &= ~steep | (slopes == values[:, None]).all(1)
+            absurd[trial] |= beyond
+    return absurd
+
+
+def _edge_of_gap(ordered: Tensor) -> tuple[Tensor, bool] | None:
+    """The greatest sound value, if any above it is absurd, and whether the gap leaves no doubt."""
+    n = len(ordered)
+    if n < _LEAST_RUNS_FOR_GAPS:
+        return None
+    sound = torch.arange(max(n // 2 + 1, _LEAST_RUNS_FOR_GAPS - 1), n, device=ordered.device)
+    top, median, quartile = ordered[sound - 1], ordered[sound // 2], ordered[(3 * sound) // 4]
+    # The heavier the tail, the wider a gap that it makes by chance.
+    heaviness = ((top - median) / (quartile - median)).nan_to_num(torch.inf, torch.inf)
+    gaps = (ordered[sound] - top) / (top - ordered[sound // 4])
+    certain = gaps > _CERTAIN_GAP
+    # Many different values beyond a gap are a jump of the function itself.
+    coded = (ordered[sound] == ordered[-1]) | (n - sound <= max(2, n // 50))
+    wide = (gaps > (_GAP_PER_HEAVINESS * heaviness).clamp_min(_LEAST_GAP)) & coded
+    if ordered[0] > 0:  # a quantity that spans decades has such gaps, but not in its logarithm
+        wide &= (ordered[sound] / top).log() > _LEAST_LOG_GAP * (top / median).log()
+    found = ((wide | (certain & (heaviness < 1e3))) & gaps.isfinite()).nonzero()
+    return (top[found[0, 0]], bool(certain[found[0, 0]])) if len(found) else None
+
+
+def absurd_doubt(runs: Runs, absurd: Tensor, index: Any = None) -> str | None:
+    """Name those runs, by the `index` of a data frame if that has a name."""
+    if not absurd.any():
+        return None
+    kind, places = getattr(index, "name", None), []
+    for trial, row in absurd.nonzero()[:6].tolist():
+        place = f"{kind} {index[row]}" if kind else f"row {row}"
+        places.append(f"{runs.y[trial, row]:.6g} in {place}{runs.layout.which(trial)}")
+    return (
+        f"y is absurd beside its other values, as if a run had failed: {listed(places)} "
+        f"({int(absurd.sum())} in all)"
+    )
+
+
+def without_absurd_runs(runs: Runs, index: Any = None) -> Runs:
+    """The runs with those values and their gradients unknown, after a warning."""
+    absurd = absurd_values(runs)
+    if not (doubt := absurd_doubt(runs, absurd, index)):
+        return runs
+    warn(f"{doubt}. Such runs are left out; a named model, such as DirectGEK, would keep them")
+    dy = None if runs.dy is None else runs.dy.masked_fill(absurd[..., None], torch.nan)
+    return replace(runs, y=runs.y.masked_fill(absurd, torch.nan), dy=dy)
 
 
 def residual_limit(residuals: Tensor) -> Tensor:

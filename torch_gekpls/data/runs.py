@@ -35,6 +35,15 @@ class Layout:
         made_up = ("y",) if count == 1 else tuple(f"y{i + 1}" for i in range(count))
         return self.output_names or made_up
 
+    def input_label(self, axis: int) -> str:
+        return self.input_names[axis] if self.input_names else f"input {axis}"
+
+    def which(self, fit: int) -> str:
+        """For a message about one of the B fits; empty if there is only one."""
+        if self.trials:
+            return f" in fit {fit} of the batch"
+        return f" for {self.output_labels()[fit]}" if (self.outputs or 1) > 1 else ""
+
     def in_input_order(self, name: str, X: ArrayLike) -> ArrayLike:
         """A data frame's columns in the order of the training frame's; anything else as it is."""
         columns = column_names(X) if hasattr(X, "columns") else None

@@ -39,6 +39,13 @@ class Warp:
         limits = pole[:, None] + ends * torch.where(nearer, _NEAR_REACH, _FAR_REACH).to(ends.dtype)
         return Warp(torch.cat([-1 / pole[:, None], limits.sort().values], 1))
 
+    def within(self, values: Tensor) -> Warp:
+        """The same on these values, and straight right beyond the far end of them."""
+        low, high = values.amin(1, keepdim=True), values.amax(1, keepdim=True)
+        low = torch.where(self._bend < -_STRAIGHT, low, self._low)
+        high = torch.where(self._bend > _STRAIGHT, high, self._high)
+        return Warp(torch.cat([self._bend, low, high], 1))
+
     def carried_over(self, values: Tensor) -> Warp:
         """The warp that keeps the same gap to other values."""
         pole = -1 / self._bend[:, 0]

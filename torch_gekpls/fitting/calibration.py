@@ -1,34 +1,95 @@
-"""Rescales the variance to the errors on held-out runs."""
+"""Rescales the variances of the function and of the noise to the errors on held-out runs."""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
-from ..support.tensors import EPS, known_mean
-from .state import State
+from ..data.observations import Observations
+from ..data.scaling import Scaling
+from ..solvers.process import Process
+from ..support.tensors import EPS, TINY, known_mean
+from .fit import Fit
 
 _LEVEL, _NORMAL_QUANTILE = 0.95, 1.959964
 _LEAST_FOR_CALIBRATION = 5
+# The two factors may differ by this much in their logarithms, as a prior's spread: where noise
+# dominates, the errors say little of the function's variance, and the reverse.
+_RATIO_SPREAD = 0.7
+# A variance from r errors is as uncertain as Student's t with these degrees of freedom for each.
+# It would be one for normal errors; theirs have the kurtosis of about a Laplace law.
+_FREEDOM_PER_RUN, _LEAST_FREEDOM = 0.4, 1.5
 
 
-def unwarped(state: State, errors: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """A solver's held-out errors and variances as those of the standardised values."""
-    scaling = state.fit.scaling
-    if scaling.warp is None:
-        return errors, variance
-    targets = state.observations.targets[:, 0]
-    predicted, slope = scaling.unwarp(targets - errors)
-    return scaling.unwarp(targets)[0] - predicted, variance * slope.square()
+@dataclass(frozen=True)
+class Misses:
+    """Held-out errors of the standardised values, NaN where there is none, and their variances."""
+
+    errors: Tensor  # (B, r)
+    latent: Tensor  # as predicted for the function
+    noise: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        scaling: Scaling,
+        held: Observations,
+        process: Process,
+        errors: Tensor,
+        variance: Tensor,
+    ) -> Self:
+        """From what a solver gives, which is of the warped values and over the process variance."""
+        targets, unit = held.targets[:, 0], process.variance[:, None]
+        predicted, slope = scaling.unwarp(targets - errors)
+        if scaling.warp is not None:
+            errors = scaling.unwarp(targets)[0] - predicted
+        parts = variance.clamp_min(EPS), process.row_noise(held)[:, 0]
+        return cls(errors, *(part * unit * slope.square() for part in parts))
 
 
-def calibrated(state: State, errors: Tensor, variance: Tensor) -> State:
-    """`variance` is what was predicted for `errors`, over the process variance."""
-    unit = state.fit.parameters.variance.exp()[:, None]
-    ratios = errors.square() / (variance.clamp_min(EPS) * unit)
+def rescaled(fit: Fit, misses: Misses) -> Fit:
+    """One factor on the function's variance, from the errors against it and the noise."""
+    return replace(
+        fit, calibration=_factor(misses.errors.square() / (misses.latent + misses.noise))
+    )
+
+
+def calibrated(fit: Fit, misses: Misses, noise_share: Tensor | None = None) -> Fit:
+    """A factor for the function and one for the noise, with an allowance for few runs.
+
+    `noise_share` (B,) is how much of the solver's noise is believed beforehand; by default all.
+    """
+    share = torch.ones_like(fit.calibration) if noise_share is None else noise_share
+    misses = replace(misses, noise=misses.noise * share[:, None])
+    squares, latent = (
+        misses.errors.square(),
+        misses.latent.maximum(EPS * fit.parameters.variance.exp()[:, None]),
+    )
+    logs = torch.linspace(-4, 4, 33, dtype=squares.dtype, device=squares.device)
+    variances = latent[:, None] * logs.exp()[:, None] + misses.noise[:, None]
+    ratios, count = squares[:, None] / variances, squares.isfinite().sum(1)
+    # Student's t with four degrees of freedom, so that a few wild runs do not decide.
+    scale = known_mean(ratios.sqrt(), -1).square()[..., None] + TINY
+    terms = (variances * scale).log() / 2 + 2.5 * (ratios / scale / 4).log1p()
+    best = logs[(terms.nansum(-1) + (logs / _RATIO_SPREAD).square() / 2).argmin(1)].exp()
+    factor = _factor(squares / (latent * best[:, None] + misses.noise), least=3)
+    freedom = [max(runs * _FREEDOM_PER_RUN, _LEAST_FREEDOM) for runs in count.tolist()]
+    allowance = squares.new_tensor(
+        [stdtrit(nu, (1 + _LEVEL) / 2) / _NORMAL_QUANTILE for nu in freedom]
+    )
+    return replace(
+        fit, calibration=factor * best * allowance.square(), noise_calibration=factor * share
+    )
+
+
+def _factor(ratios: Tensor, least: int = _LEAST_FOR_CALIBRATION) -> Tensor:
+    """From squared errors over their variances, (B, r)."""
     count = ratios.isfinite().sum(1)
     rank = (count * _LEVEL).ceil().long().clamp_min(1) - 1
     tail = ratios.sort().values.gather(1, rank[:, None])
     # The mean is thrown by one wild error and the 95% quantile by chance, so take both.
     usual = known_mean(ratios.minimum(10 * tail), 1)
     factor = (usual * tail[:, 0]).sqrt() / _NORMAL_QUANTILE
-    usable = (count >= _LEAST_FOR_CALIBRATION) & (factor > 0)
-    return state.changed(calibration=torch.where(usable, factor, 1.0))
+    return torch.where((count >= least) & (factor > 0), factor, 1.0)

@@ -24,6 +24,7 @@ _MOST_REFINED_INPUTS = 20
 _PRIOR_SPREAD = 1.0
 # The gain in log-likelihood for which a noise is believed.
 _NOISE_EVIDENCE = 2.0
+_NOISE_STEPS = 15
 _LEAST_SHARE = 1e-10
 
 
@@ -142,6 +143,22 @@ def refined(
     if refines and (kept is None or not kept.all()):
         moved = descend(objective, parameters, steps, anchored=True)
         parameters = moved if kept is None else where_trials(kept, parameters, moved)
+    return _with_evident_noise(objective, parameters, required)
+
+
+def noise_alone(objective: Objective, parameters: Parameters, required: Tensor) -> Estimate:
+    """The noises that suit these length scales and this process variance."""
+    objective = replace(objective, concentrated=False)
+    starts = [replace(parameters, noise=torch.full_like(parameters.noise, x)) for x in _NOISES]
+    start = best_of(objective, [parameters, *starts])[0]
+    lower, upper = (
+        start.limit(end, {"theta": False, "variance": False}) for end in ("least", "most")
+    )
+    found = minimise(objective, start.vector(), lower, upper, _NOISE_STEPS, 1e-4)[0]
+    return _with_evident_noise(objective, Parameters.of(found), required)
+
+
+def _with_evident_noise(objective: Objective, parameters: Parameters, required: Tensor) -> Estimate:
     evaluation, learned = objective.evaluate(parameters), objective.family.learned
     loss, variance = evaluation.value, evaluation.variance
     if learned is None:

@@ -43,7 +43,7 @@ def collapse_doubt(solver: Solver, observations: Observations) -> str | None:
     counter = torch.arange(_PROBES * d, dtype=points.dtype, device=points.device)
     shares = (counter.square() * 0.7548776662466927).frac().view(_PROBES, d)
     probes = torch.lerp(lower, upper, shares)
-    departure = solver.mean.expansion.values(probes).abs().topk(_PROBES // 10).values[:, -1]
+    departure = solver.mean.departure(probes).abs().topk(_PROBES // 10).values[:, -1]
     varied = observations.targets[:, 0].abs().amax(-1) > 0.5
     flat = (departure < _FLAT) | _uncorrelated(solver, points)
     collapsed = varied & flat & (solver.process.trend.levels == CONSTANT)
@@ -62,7 +62,9 @@ def _uncorrelated(solver: Solver, points: Tensor) -> Tensor:
         return torch.zeros_like(solver.nugget, dtype=torch.bool)
     some = points[:, :: -(-points.shape[1] // _PROBES)]
     nearest = half_squared_distances(some, points, solver.process.precision).topk(2, largest=False)
-    return solver.process.profile.terms(nearest.values[..., 1], 1)[0].mean(1) < _FLAT
+    alone = solver.process.profile.terms(nearest.values[..., 1], 1)[0].mean(1) < _FLAT
+    delta = solver.process.discrepancy
+    return alone if delta is None else alone & (delta.variance == 0)
 
 
 def _which(trial: Tensor, count: int) -> str:

@@ -23,7 +23,7 @@ class Values(Observer):
     """The value alone, of runs that have no more."""
 
     def observe(self, runs: Runs, fit: Fit) -> Observations:
-        return observe(runs, fit.scaling)
+        return observe(fit.lens.runs(runs), fit.scaling)
 
     def slots(self, runs: Runs, fit: Fit) -> int:
         return 1
@@ -33,7 +33,7 @@ class AllDerivatives(Values):
     """The value and the d derivatives."""
 
     def slots(self, runs: Runs, fit: Fit) -> int:
-        return 1 + runs.X.shape[-1]
+        return 1 if fit.lens.ignores_gradients else 1 + runs.X.shape[-1]
 
 
 @dataclass(frozen=True)

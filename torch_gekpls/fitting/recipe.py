@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from ..data.consistency import gradient_doubt
 from ..data.observations import Observations
 from ..data.runs import Runs
+from .calibration import rescaled
 from .fit import Fit
 from .objective import Objective
 from .settings import Settings
@@ -89,6 +91,13 @@ class Fitter(Part):
     @abstractmethod
     def objective(self, state: State, seed: int) -> Objective:
         """The loss for a user's optimizer."""
+
+    def first_doubt(self, state: State) -> str | None:
+        """What is amiss with the gradients, if this fitter would take them as they are."""
+        return gradient_doubt(state.runs, state.fit.scaling)
+
+    def calibrated(self, state: State, seed: int) -> State:
+        return state.with_fit(rescaled(state.fit, state.misses(seed)))
 
 
 @dataclass(frozen=True)

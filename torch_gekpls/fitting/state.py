@@ -20,21 +20,22 @@ from ..solvers.backends import BACKENDS, choose_backend
 from ..solvers.protocols import Backend, Size, Solver, Summary, System
 from ..support.memory import default_limit_gb
 from ..support.tensors import differing, map_tensors, plain_tensors
-from .fit import Choices, Fit
+from .calibration import Misses
+from .fit import Fit
 from .parameters import Parameters
 from .recipe import Recipe
 from .settings import AUTO
 
 Derived = TypeVar("Derived")
 # All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
-_AFTER_THE_SOLVE = {"calibration", "coefficients", "fitted"}
+_AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients", "fitted"}
 
 
 @dataclass
 class Cache:
     """What is derived on demand. Only `State` hands an entry on, and only while it holds."""
 
-    observed: dict[str, Any] = field(default_factory=dict)  # from the scaling and the choices
+    observed: dict[str, Any] = field(default_factory=dict)  # from the lens, scaling and choices
     solver: Solver | None = None
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
     summary: tuple[Fit, Summary] | None = None
@@ -50,6 +51,7 @@ class State:
     fit: Fit
     source: RunsInDask | None = None  # of which `runs` is a sample
     client: Any = None
+    doubts: dict[str, str | None] = field(default_factory=dict)  # the last fit's, by kind
     cache: Cache = field(default_factory=Cache)
 
     @staticmethod
@@ -69,8 +71,9 @@ class State:
                 B, term_count(min(TRENDS[settings.trend], highest_level(d)), d)
             ),
             calibration=runs.X.new_ones(B),
+            noise_calibration=runs.X.new_ones(B),
+            trust=runs.X.new_ones(B),
             fitted=runs.X.new_zeros((), dtype=torch.bool),
-            choices=Choices(),
         )
         for part in (recipe.observer, recipe.metric, recipe.fitter):
             fit = part.prepare(runs, fit)
@@ -86,7 +89,7 @@ class State:
 
     def with_fit(self, fit: Fit) -> State:
         changes, cache = differing(self.fit, fit) - _AFTER_THE_SOLVE, self.cache
-        rescaled = any(name.startswith(("scaling.", "choices.")) for name in changes)
+        rescaled = any(name.startswith(("lens.", "scaling.", "choices.")) for name in changes)
         kept = Cache({} if rescaled else cache.observed, None if changes else cache.solver)
         return replace(self, fit=fit, cache=replace(kept, summary=cache.summary))
 
@@ -156,8 +159,9 @@ class State:
 
     @property
     def backend(self) -> Backend:
-        if self.recipe.solver != AUTO:
-            return BACKENDS[self.recipe.solver]
+        asked = BACKENDS.get(self.recipe.solver)
+        if asked and not (asked.needs_gradients and self.fit.lens.ignores_gradients):
+            return asked
         return choose_backend(self.size, self.memory_limit_gb, exact=True)
 
     def require_memory(self, model: str) -> None:
@@ -189,6 +193,10 @@ class State:
     def observations(self) -> Observations:
         observe = self.recipe.observer.observe
         return self.observed("all", lambda: observe(self.runs.sliced(self.observed_runs), self.fit))
+
+    def misses(self, seed: int, enough: int | None = None) -> Misses:
+        held_out = self.solver.held_out(seed, enough)
+        return Misses.of(self.fit.scaling, self.observations, self.solver.process, *held_out)
 
     def all_runs(self) -> RunsInMemory | RunsInDask:
         if not self.fit.choices.runs_elsewhere:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..support.files import PathLike, replacing
 
 FORMAT = "torch-gekpls"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -26,8 +26,8 @@ def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Ten
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The header and the tensors, or a ValueError that says what is wrong with the file."""
+def read_archive(path: PathLike) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
+    """The version, header and tensors, or a ValueError that says what is wrong with the file."""
     with Path(path).open("rb") as file:
         opening = file.read(9)
     try:
@@ -38,7 +38,7 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
                     f"{path} is not a torch-gekpls model: it is another program's safetensors file"
                 )
             version = metadata.get("version", "")
-            if version != str(FORMAT_VERSION):
+            if version not in map(str, range(1, 1 + FORMAT_VERSION)):
                 newer = f"newer than the {FORMAT_VERSION} that this release reads"
                 raise ValueError(
                     f"{path} has format version {version}, {newer}; upgrade torch-gekpls"
@@ -53,7 +53,7 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise ValueError(f"{path} {cause}") from None
     if metadata.get("crc32") != _checksum(metadata.get("header", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match")
-    return json.loads(metadata["header"]), tensors
+    return int(version), json.loads(metadata["header"]), tensors
 
 
 def _stored(tensor: Tensor) -> Tensor:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..data.runs import Layout, Runs
-from ..fitting.fit import Fit
+from ..fitting.fit import NEUTRAL, Fit
 from ..fitting.settings import Settings
 from ..fitting.state import State
 from ..solvers.protocols import Summary
 from ..support.tensors import entries, with_entries
 
-# Format 1 is these tables. Rename what is on their right as the code changes, never a key.
+# The format is these tables. Rename what is on their right as the code changes, never a key.
 _SETTINGS = (
     *("kernel", "trend", "learn_noise", "learn_gradient_noise", "n_components", "extra_points"),
     *("threshold", "step", "solver", "inducing_points", "memory_limit_gb"),
@@ -32,6 +32,11 @@ _FLAT = {
     "state/runs_at_choice": "choices.runs_at_choice",
     "state/runs_elsewhere": "choices.runs_elsewhere",
     "state/inducing_points": "choices.inducing_points",
+    # From format 2 on.
+    "state/lens.log_floors": "lens.log_floors",
+    "state/lens.gains": "lens.gains",
+    "state/discrepancy.variance": "discrepancy.variance",
+    "state/discrepancy.precision": "discrepancy.precision",
 }
 # Those that are stored with the trials and outputs as leading dimensions.
 _SHAPED = {
@@ -45,6 +50,9 @@ _SHAPED = {
     "state/n_components": "choices.n_components",
     "state/step": "choices.step",
     "state/wild_gradients": "choices.wild_gradients",
+    # From format 2 on.
+    "state/noise_calibration": "noise_calibration",
+    "state/gradient_trust": "trust",
 }
 # Those that stand side by side in "hyperparameters".
 _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")
@@ -69,6 +77,7 @@ def export_state(model: str, state: State) -> tuple[dict[str, Any], dict[str, Te
 class Saved:
     """What a file holds. A missing entry is a KeyError, and an unknown one a TypeError."""
 
+    version: int
     header: dict[str, Any]
     tensors: dict[str, Tensor]
 
@@ -89,6 +98,8 @@ class Saved:
 
     def _fit(self, blank: Fit, layout: Layout) -> Fit:
         used = {name: value for name, value in entries(blank).items() if value is not None}
+        if self.version == 1:  # the migration: what it lacks stays neutral, as in `blank`
+            used = {name: value for name, value in used.items() if name not in NEUTRAL}
         found = {name: self.tensors[key] for key, name in _FLAT.items() if name in used}
         shaped = {name: self.tensors[key] for key, name in _SHAPED.items() if name in used}
         found |= {name: layout.flat(tensor) for name, tensor in shaped.items()}

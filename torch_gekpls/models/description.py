@@ -1,11 +1,16 @@
 """What a model's repr says."""
 
+from dataclasses import replace
+
+from torch import Tensor
+
 from ..data.warping import Warp
 from ..fitting.recipe import Facts, summary
 from ..fitting.state import State
 from ..kernels.profiles import KERNELS
 from ..kernels.trends import LEVEL_NAMES
 from ..solvers.process import ON_SLOPES, ON_VALUES
+from ..support.reporting import listed
 from .posterior import Posterior
 
 
@@ -28,14 +33,11 @@ def _process(state: State) -> Facts:
     if not fit.fitted:
         return facts | {"fitted": False}
     process = fit.process()
-    if process.noise is not None and fit.learned[:, ON_VALUES].any():
-        deviation = (process.noise[:, ON_VALUES] * process.variance).sqrt()
-        facts["noise_std"] = summary(deviation * fit.scaling.spread[:, 0])
+    if fit.learned[:, ON_VALUES].any():
+        learned = Posterior(replace(state, runs=replace(state.runs, noise=None))).noise()
+        facts["noise_std"] = summary(learned.sqrt())
     if fit.learned[:, ON_SLOPES].any():
-        observations = state.observations
-        noise = (process.row_noise(observations) * observations.sites.mask())[:, 1:].sum((1, 2))
-        share = noise * process.variance / observations.targets[:, 1:].square().sum((1, 2))
-        facts["relative_gradient_noise"] = summary(share.nan_to_num(0.0, 0.0).sqrt())
+        facts["relative_gradient_noise"] = summary(process.relative_slope_noise(state.observations))
     return facts
 
 
@@ -44,12 +46,25 @@ def _transforms(state: State) -> Facts:
     scaling, wild = state.fit.scaling, state.fit.choices.wild_gradients
     if scaling.warp is None:
         return {}
-    scales = Posterior(state).length_scales() / scaling.width[:, 0]
+    lens, scales = state.fit.lens, state.fit.relative_length_scales()
     facts: Facts = {"noise_std": 0, "length_scales": f"{summary(scales)} of the ranges"}
     facts["warp"] = summary(Warp(scaling.warp).bends, ("none", "log"))
     if scaling.rotation is not None:
         facts["relative_gradient_noise"] = 0
         facts["axes"] = summary(scaling.rotates, ("inputs", "rotated"))
+        facts["gradient_trust"] = summary(state.fit.trust)
+        if lens.gains.any() and ((gains := lens.gains[lens.gains != 0]) != 1).any():
+            facts["gradient_gain"] = summary(gains)
+        if not lens.gains.all():
+            facts["ignored_derivatives"] = _inputs(state, lens.gains == 0)
+    if lens.has_logs:
+        facts["log_inputs"] = _inputs(state, lens.log_floors != 0)
     if wild is not None and wild.any():
         facts["wild_gradients"] = summary(wild)
     return facts
+
+
+def _inputs(state: State, chosen: Tensor) -> str:
+    """The inputs that are `chosen` (B, 1, d) in any fit, by name or by position from 0."""
+    axes, names = chosen.any(0)[0].nonzero()[:, 0].tolist(), state.runs.layout.input_names
+    return f"[{listed([names[axis] for axis in axes] if names else axes)}]"

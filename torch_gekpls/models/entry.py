@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from ..data import sources
+from ..data.outliers import without_absurd_runs
 from ..data.runs import Runs, check_runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
 from ..fitting.automatic.fitter import Automatic
@@ -94,6 +95,7 @@ def fit(
         runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
     else:
         runs = draw_sample(source, seed, client)
+    runs = without_absurd_runs(runs, getattr(y, "index", None) if hasattr(y, "iloc") else None)
     B, n, d = runs.X.shape
     limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
     suited = choose_backend(Size(B, n, d, 1 if dy is None else 1 + d), limit, exact=False)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.runs import Layout, Runs
-from ..fitting.fit import Fit
+from ..fitting.fit import NEUTRAL, Fit
 from ..fitting.parameters import Parameters
 from ..kernels import KPLSGradKernel, KPLSKernel
 from ..kernels.kpls import log_scale
@@ -20,6 +20,7 @@ from .modules import ProcessVariance, TrendMean
 # released `state_dict`s, so none may move.
 _PLACES = {
     "weights": "covar_module.base_kernel.weights",
+    "trust": "gradient_trust",
     "matern": "covar_module.base_kernel.matern",
     "levels": "mean_module.levels",
     "coefficients": "mean_module.coefficients",
@@ -29,7 +30,7 @@ _PLACES = {
     "parameters.variance": "covar_module.raw_outputscale",
 }
 # These keep their shape, where the others have the trials and outputs as leading dimensions.
-_FLAT = ("scaling.", "fitted", "choices.runs_", "choices.inducing_points")
+_FLAT = ("lens.", "scaling.", "discrepancy.", "fitted", "choices.runs_", "choices.inducing_points")
 _MOST_LOG_VARIANCE = math.log(MOST_VARIANCE) + 1e-9
 
 
@@ -43,7 +44,8 @@ def attach(model: Any, runs: Runs, fit: Fit) -> None:
         scale = ProcessVariance(kernel, outputscale_constraint=log_scale(), batch_shape=shape)
     for parameter in scale.parameters():
         parameter.data = parameter.data.double()
-    model.scaling, model.covar_module = nn.Module(), scale
+    model.lens, model.scaling, model.discrepancy = nn.Module(), nn.Module(), nn.Module()
+    model.covar_module = scale
     model.mean_module = TrendMean(layout.per_fit(fit.coefficients))
     write(model, layout, fit, {})
 
@@ -77,6 +79,15 @@ def read_parameters(model: Any, layout: Layout) -> Parameters:
     """Differentiably."""
     names = (f"parameters.{entry.name}" for entry in fields(Parameters))
     return _reflected(Parameters(*(_value(model, layout, name) for name in names)))
+
+
+def add_newer_entries(model: Any, saved: dict[str, Tensor], prefix: str) -> None:
+    """Complete a `state_dict` from a release that had fewer entries."""
+    if prefix + "calibration" not in saved or prefix + "noise_calibration" in saved:
+        return
+    for name, neutral in NEUTRAL.items():
+        if (own := getattr(*_place(model, name))) is not None:
+            saved[prefix + _PLACES.get(name, name)] = torch.full_like(own, neutral)
 
 
 def is_customised(model: Any) -> bool:

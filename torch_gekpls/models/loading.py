@@ -24,10 +24,10 @@ def load(
     path: PathLike, *, device: torch.device | str = "cpu", memory_limit_gb: float | None = None
 ) -> Surrogate:
     """Open a file that `model.save` wrote. No code from the file is run."""
-    header, tensors = read_archive(path)
+    version, header, tensors = read_archive(path)
     if (kind := _MODELS.get(header.get("model", ""))) is None:
         raise ValueError(f"{path} holds a {header.get('model')}, which needs a newer torch-gekpls")
-    saved = Saved(header, {name: tensor.to(device) for name, tensor in tensors.items()})
+    saved = Saved(version, header, {name: tensor.to(device) for name, tensor in tensors.items()})
     try:
         runs, settings = saved.runs(), saved.settings()
         if memory_limit_gb is not None:

@@ -8,11 +8,9 @@ from torch import Tensor
 
 from ..data.queries import Queries
 from ..data.warping import Warp
-from ..fitting.calibration import unwarped
 from ..fitting.state import State
-from ..solvers.process import ON_VALUES
 from ..support.memory import require_memory
-from ..support.tensors import EPS, TINY, in_chunks
+from ..support.tensors import TINY, in_chunks
 from .distributions import ExactNormal
 
 # Above the round-off of a posterior covariance, so that it stays positive definite.
@@ -32,7 +30,7 @@ class Posterior:
     """Points X are (B, q, d), and results are differentiable in them."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._scaling = state, state.fit.scaling
+        self._state, self._scaling, self._lens = state, state.fit.scaling, state.fit.lens
 
     def mean(self, X: Tensor) -> Tensor:
         return self._scaling.user_values(self._over(X, self._state.solver.mean.values))
@@ -40,6 +38,8 @@ class Posterior:
     def gradient(self, X: Tensor) -> Tensor:
         mean = self._state.solver.mean
         gradient = self._over(X, lambda x: self._scaling.user_gradients(mean.gradients(x)))
+        if self._lens.has_logs:
+            gradient = gradient * self._lens.slopes(X)
         slope = self._warp_slope(X)
         return gradient if slope is None else gradient * slope[..., None]
 
@@ -57,21 +57,33 @@ class Posterior:
             f"the joint covariance of {q:,} points",
             "predict_variance, or fewer points at a time",
         )
-        covariance = solver.covariance(self._scaling.inputs(sets.flatten(1, 2)).view(sets.shape))
+        covariance = solver.covariance(self._state.fit.inputs(sets.flatten(1, 2)).view(sets.shape))
         diagonal = _floored(covariance.diagonal(0, -2, -1))
         covariance = covariance.diagonal_scatter(diagonal, 0, -2, -1)
         if (slope := self._warp_slope(sets.flatten(1, 2))) is not None:
             covariance = covariance * slope.view(B, G, q, 1) * slope.view(B, G, 1, q)
         return covariance * self._variance_unit()[..., None, None]
 
+    def noisy_variance(self, X: Tensor) -> Tensor:
+        return self.variance(X) + self.noise_at(X)
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        """The variance of the noise on a new value, (B, q). It is constant beneath the warp."""
+        slope = self._warp_slope(X)
+        return self._noise(torch.ones_like(X[..., 0]) if slope is None else slope.square())
+
     def noise(self) -> Tensor:
-        """The variance of the noise on a new value: the learned plus the mean known one, (B,)."""
-        process, known = self._state.solver.process, self._state.runs.noise
-        noise = torch.zeros_like(process.variance) if known is None else known.mean(1)
-        if process.noise is None:
-            return noise
-        learned = process.noise[:, ON_VALUES] * process.variance
-        return noise + learned * self._scaling.spread[:, 0].square()
+        """Its mean over the runs, (B,)."""
+        scaling = self._scaling
+        slope = scaling.unwarp(scaling.values(self._state.runs.y))[1]
+        return self._noise(slope.square().nanmean(1, keepdim=True))[:, 0]
+
+    def _noise(self, stretch: Tensor) -> Tensor:
+        """The learned noise times `stretch`, plus the mean of any known one."""
+        fit, known = self._state.fit, self._state.runs.noise
+        learned = (self._state.solver.process.value_noise() * fit.noise_calibration)[:, None]
+        learned = learned * fit.scaling.spread.square() * stretch
+        return learned if known is None else learned + known.mean(1, keepdim=True)
 
     def normal(self, queries: Queries) -> ExactNormal:
         """The joint posterior, with any outputs as the last batch dimension."""
@@ -82,35 +94,36 @@ class Posterior:
             lambda: queries.as_batch(self.variance(X).unflatten(1, sizes)),
             lambda: queries.as_batch(self.covariance(sets)),
         )
-        noise = self.noise()[:, None, None].expand(-1, sizes[0], 1)
-        normal.observation_noise = queries.as_batch(noise)
+        normal.observation_noise = queries.as_batch(self.noise_at(X).unflatten(1, sizes))
         return normal
 
-    def held_out(self, seed: int) -> HeldOut:
-        state, y = self._state, self._state.runs.y
+    def held_out(self, seed: int, noise: bool) -> HeldOut:
+        state, y, spread = self._state, self._state.runs.y, self._scaling.spread
         errors, variance = torch.full_like(y, torch.nan), torch.full_like(y, torch.nan)
-        rows = state.observed_runs
-        errors[:, rows], variance[:, rows] = unwarped(state, *state.solver.held_out(seed))
-        errors, variance = errors * self._scaling.spread, variance.clamp_min(EPS)
-        results = y - errors, variance * self._variance_unit(), errors
+        misses, fit, rows = state.misses(seed), state.fit, state.observed_runs
+        added = misses.noise * fit.noise_calibration[:, None] * noise
+        errors[:, rows] = misses.errors * spread
+        variance[:, rows] = (misses.latent * fit.calibration[:, None] + added) * spread.square()
+        results = y - errors, variance, errors
         return HeldOut(*map(state.runs.layout.restore, results))
 
     def importance(self) -> Tensor:
         X = self._state.runs.X
-        slopes = self.gradient(X[:, :: -(-X.shape[1] // _IMPORTANCE_POINTS)])
+        X = X[:, :: -(-X.shape[1] // _IMPORTANCE_POINTS)]
+        slopes = self.gradient(X) / self._lens.slopes(X)
         energy = (slopes * self._scaling.slope_unit()).square().mean(1)
         return energy / energy.sum(-1, keepdim=True).clamp_min(TINY)
 
     def length_scales(self) -> Tensor:
-        precision, scaling = self._state.fit.process().precision[:, None], self._scaling
-        if scaling.rotation is not None:
-            precision = precision @ scaling.rotation.square().mT
-        return (scaling.width * precision.rsqrt())[:, 0]
+        relative, scaling = self._state.fit.relative_length_scales()[:, None], self._scaling
+        # An input that is read by its logarithm has this length at the middle of its range.
+        stretch = self._lens.slopes(self._lens.user_inputs(scaling.centre))
+        return (scaling.width * relative / stretch).abs()[:, 0]
 
     def _over(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply a function of scaled points in chunks, so that no scaled copy of X is held."""
         cost = len(X) * X.shape[-1]
-        return in_chunks(lambda part: function(self._scaling.inputs(part)), X, cost, least=256)
+        return in_chunks(lambda part: function(self._state.fit.inputs(part)), X, cost, least=256)
 
     def _warp_slope(self, X: Tensor) -> Tensor | None:
         """A warped posterior is taken back to the values by its tangent at the mean, (B, q)."""

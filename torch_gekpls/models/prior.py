@@ -85,7 +85,7 @@ def prior_of_values(
     state: State, process: Process, trend: TrendMean, queries: Queries
 ) -> ExactNormal:
     sets, scaling = queries.points, state.fit.scaling
-    x = scaling.inputs(sets.flatten(1, 2))
+    x = state.fit.inputs(sets.flatten(1, 2))
     mean = scaling.shift + scaling.spread * trend(process.trend.values(x))
     unit = (process.variance[:, None] * scaling.spread.square())[..., None, None]
     covariance = prior_correlation(process, x.view(sets.shape)) * unit

@@ -11,11 +11,9 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..data.consistency import gradient_doubt
 from ..data.duplicates import conflict_doubt
 from ..data.queries import Queries
 from ..data.runs import check_added_runs
-from ..fitting.calibration import calibrated, unwarped
 from ..fitting.diagnostics import collapse_doubt, nugget_doubt
 from ..fitting.likelihood import settle
 from ..fitting.optimisers.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
@@ -26,7 +24,7 @@ from ..io.archive import write_archive
 from ..io.formats import export_state
 from ..solvers.backends import BACKENDS
 from ..solvers.process import Process
-from ..support.checks import ArrayLike, check_seed, integer
+from ..support.checks import ArrayLike, check_flag, check_seed, integer
 from ..support.files import PathLike
 from ..support.reporting import warn
 from ..support.tensors import entries, plain_tensors
@@ -59,7 +57,7 @@ class Surrogate(ExactGP):
         self._resumes = False
         asked = state.recipe.settings.learned(runs.X.device)
         self._warn_once("duplicates", conflict_doubt(state.conflicts, asked))
-        self._warn_once("gradients", gradient_doubt(runs, fit.scaling))
+        self._warn_once("gradients", state.recipe.fitter.first_doubt(state))
 
     # Fitting.
 
@@ -87,7 +85,8 @@ class Surrogate(ExactGP):
         state = self._state = current(self).with_solver(None)
         fitter = state.recipe.fitter
         if not self._resumes:
-            state = state.changed(calibration=torch.ones_like(state.fit.calibration))
+            one = torch.ones_like(state.fit.calibration)
+            state = state.changed(calibration=one, noise_calibration=one)
         if optimizer is not None or face.is_customised(self):
             state = self._optimised(state, optimizer or default_optimizer, effort)
         else:
@@ -95,6 +94,8 @@ class Surrogate(ExactGP):
         state = state.changed(fitted=torch.ones_like(state.fit.fitted))
         adopt(self, state)
         self._resumes = False
+        for kind, doubt in state.doubts.items():
+            self._warn_once(kind, doubt)
         if state.backend.exact:
             self._warn_once("nugget", nugget_doubt(state.solver, state.observations))
         self._warn_once("collapse", collapse_doubt(state.solver, state.observations))
@@ -117,9 +118,7 @@ class Surrogate(ExactGP):
     def calibrate(self, seed: int = 0) -> Self:
         """Rescale the variance to match the leave-one-out errors; `calibration` is the factor."""
         state = current(self)
-        errors, variance = state.solver.held_out(check_seed(seed))
-        noise = state.solver.process.row_noise(state.observations)[:, 0]
-        adopt(self, calibrated(state, *unwarped(state, errors, variance + noise)))
+        adopt(self, state.recipe.fitter.calibrated(state, check_seed(seed)))
         return self
 
     @plain_tensors()
@@ -157,9 +156,11 @@ class Surrogate(ExactGP):
         """The mean at `Xq` (..., q, d), as (..., q), or (..., q, k) with k outputs."""
         return self._at(Xq, Posterior.mean)
 
-    def predict_variance(self, Xq: ArrayLike) -> Tensor:
-        """The kriging variance, with the trend's share and without noise; shaped like `predict`."""
-        return self._at(Xq, Posterior.variance)
+    def predict_variance(self, Xq: ArrayLike, noise: bool = False) -> Tensor:
+        """The variance of the function, or with `noise` of a new run; shaped like `predict`."""
+        return self._at(
+            Xq, Posterior.noisy_variance if check_flag("noise", noise) else Posterior.variance
+        )
 
     def predict_gradient(self, Xq: ArrayLike) -> Tensor:
         """The gradient of the mean, (..., q, d), or (..., q, k, d) with k outputs."""
@@ -172,13 +173,13 @@ class Surrogate(ExactGP):
 
     # What a model tells of itself.
 
-    def leave_one_out(self, seed: int = 0) -> HeldOut:
+    def leave_one_out(self, seed: int = 0, noise: bool = False) -> HeldOut:
         """Predict each run from the others, with the fitted hyperparameters.
 
         A run leaves with its derivatives. The dense solver does this in closed form, and the
-        matrix-free one in ten folds drawn from `seed`.
+        matrix-free one in ten folds drawn from `seed`. `noise` adds the run's own to the variance.
         """
-        return Posterior(current(self)).held_out(check_seed(seed))
+        return Posterior(current(self)).held_out(check_seed(seed), check_flag("noise", noise))
 
     def importance(self) -> Tensor:
         """Each input's share of the squared gradient, per range, at the runs, (..., d)."""
@@ -191,7 +192,7 @@ class Surrogate(ExactGP):
 
     @property
     def noise(self) -> Tensor:
-        """The variance of the noise on a value, in the user's units."""
+        """The variance of the noise on a value, in the user's units; under a warp, its mean."""
         return self._state.runs.layout.per_fit(Posterior(current(self)).noise())
 
     @property
@@ -283,6 +284,7 @@ class Surrogate(ExactGP):
         points = saved.get(prefix + "inducing_points")
         if points is not None and (own := self._buffers["inducing_points"]) is not None:
             self.inducing_points = own.new_empty(points.shape)  # their number is fitted too
+        face.add_newer_entries(self, saved, prefix)
         super()._load_from_state_dict(saved, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -36,7 +36,7 @@ def factorise(
     """The Cholesky factor of correlation plus noise, and the nugget that it took."""
 
     def build(nugget: Tensor) -> Tensor:
-        matrix = pairs.matrix(process.precision, process.profile, distances)
+        matrix = process.matrix(pairs, distances)
         return add_diagonal(matrix, process.diagonal(observations, nugget).flatten(1))
 
     return least_nugget_cholesky(build, torch.full_like(process.variance, BASE_NUGGET))
@@ -74,7 +74,7 @@ class DenseSolver:
         return DenseSolver(observations, process, *factorise(pairs, observations, process))
 
     def variance(self, x: Tensor) -> Tensor:
-        return feature_variance(self._features, x, self.factor.shape[-1])
+        return feature_variance(self._features, self.process, x, self.factor.shape[-1])
 
     def covariance(self, x: Tensor) -> Tensor:
         return feature_covariance(self._features, self.process, x, self.factor.shape[-1])

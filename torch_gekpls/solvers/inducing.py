@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..kernels.cross import mirror_lower
+from ..kernels.trends import term_count
 from ..support.memory import require_memory
 from ..support.tensors import permutation, plain_tensors, take_rows
 from .linalg import relative_cholesky, unwhiten, whiten
-from .normal_equations import NormalEquations, add_observations
+from .normal_equations import NormalEquations, add_observations, discrepancy_points, value_features
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 from .protocols import Backend, Size, Summary, System
 
@@ -32,6 +33,11 @@ def weighted_sums(
     return sums
 
 
+def inducing_prior(inducing: Tensor, process: Process) -> Tensor:
+    sites = Sites.of_values(inducing)
+    return process.gradient_part().correlation(sites, sites)
+
+
 class InducingSolver:
     """`observations` are those at hand, for validation; `sums` may cover many more."""
 
@@ -46,28 +52,35 @@ class InducingSolver:
         self.observations, self.process, self.sums = observations, process, sums
         self.sites, M = Sites.of_values(inducing), inducing.shape[1]
         self.nugget = torch.full_like(process.variance, BASE_NUGGET)
-        self.prior = process.correlation(self.sites, self.sites) if prior is None else prior
-        system = sums.gram.clone()
+        self.prior = inducing_prior(inducing, process) if prior is None else prior
+        system, end = sums.gram.clone(), M + term_count(process.trend.top, inducing.shape[-1])
         system[:, :M, :M] += self.prior
+        self._own = discrepancy_points(inducing, process)
+        if process.discrepancy is not None:
+            system[:, end:, end:] += process.discrepancy.between(self._own, self._own)
         self._factor = relative_cholesky(mirror_lower(system), _JITTER)
         solution = unwhiten(self._factor, whiten(self._factor, sums.moments[..., None]))[..., 0]
-        weights, coefficients = solution[:, :M].contiguous(), solution[:, M:]
-        self.mean = PosteriorMean.of(process, self.sites, weights, coefficients)
+        parts = solution[:, :M].contiguous(), solution[:, M:end], solution[:, end:]
+        self.mean = PosteriorMean.of(process, self.sites, *parts)
 
     @cached_property
     @plain_tensors()
-    def _prior_factor(self) -> Tensor:
-        return relative_cholesky(self.prior, BASE_NUGGET)
+    def _prior_factors(self) -> list[Tensor]:
+        delta = self.process.discrepancy
+        priors = [self.prior] + ([] if delta is None else [delta.between(self._own, self._own)])
+        return [relative_cholesky(prior, BASE_NUGGET) for prior in priors]
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Roots of the prior variance that the inducing points span, and that the data leaves."""
-        cross = self.process.correlation(self.sites, Sites.of_values(x))
-        return whiten(self._prior_factor, cross), whiten(
-            self._factor, torch.cat([cross, self.process.trend.values(x).mT], 1)
+        cross = self.process.gradient_part().correlation(self.sites, Sites.of_values(x))
+        rows = value_features(cross.mT, x, self.sites.points, self.process).mT
+        parts = cross, rows[:, rows.shape[1] - self._own.shape[1] :]
+        return torch.cat(list(map(whiten, self._prior_factors, parts)), 1), whiten(
+            self._factor, rows
         )
 
     def variance(self, x: Tensor) -> Tensor:
-        return feature_variance(self._features, x, self._factor.shape[-1])
+        return feature_variance(self._features, self.process, x, self._factor.shape[-1])
 
     def covariance(self, x: Tensor) -> Tensor:
         return feature_covariance(self._features, self.process, x, self._factor.shape[-1])

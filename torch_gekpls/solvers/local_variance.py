@@ -100,6 +100,8 @@ class LocalVariance:
         points, precision = self._operator.points, self._process.precision
         s = half_squared_distances(x, points, precision)
         k0, k1 = self._process.profile.terms(s[:, :, None], 2)
+        if (delta := self._process.discrepancy) is not None:
+            k0 = k0 + delta.between(x, points)[:, :, None]
         slopes = (x[..., None] - points.mT[:, None]) * precision[:, None, :, None] * k1
         return torch.cat([k0, slopes], 2) * self._operator.seen[:, None]
 
@@ -124,18 +126,18 @@ class LocalVariance:
         matrix = torch.cat([torch.cat([values, mixed.mT], -1), torch.cat([mixed, slopes], -1)], -2)
         along = (towards.square() * added[..., 1:]).sum(-1)
         add_diagonal(matrix, torch.cat([added[..., 0] * valued, along], -1))
-        q0, q1 = process.profile.terms(s.gather(-1, near), 2)
-        cross = torch.cat([q0 * valued, q1 * own], -1)[..., None]
+        q1, rows = process.profile.terms(s.gather(-1, near), 2)[1], self._query_rows(x)
+        cross = torch.cat([rows[:, :, 0].gather(-1, near), q1 * own], -1)[..., None]
 
         basis = process.trend.values(x)[..., None]
         local_basis = self._local_basis(near, towards, valued)
         local_coupling = self._local_coupling(x, near)
-        estimated = (self._query_rows(x).flatten(2) @ self._estimator.flatten(2).mT)[..., None]
+        estimated = (rows.flatten(2) @ self._estimator.flatten(2).mT)[..., None]
         spread = (basis[..., 0] @ self._trend_covariance)[..., None]
         coupling = estimated - spread / 2
         correction = local_basis @ local_coupling.mT
         cross = cross - local_basis @ coupling - local_coupling @ basis
-        prior = 1 - 2 * (basis * coupling).sum((-2, -1))
+        prior = process.prior_variance() - 2 * (basis * coupling).sum((-2, -1))
         return near, towards, matrix - correction - correction.mT, cross, prior
 
     def _local_basis(self, near: Tensor, towards: Tensor, valued: Tensor) -> Tensor:

@@ -14,11 +14,26 @@ from ..support.reporting import advance
 from .process import Process
 
 _CHUNK_RUNS = 1024
+# δ is the smaller part, and is learned from the values alone. Saved sums depend on this number.
+_DISCREPANCY_POINTS = 1000
+
+
+def discrepancy_points(inducing: Tensor, process: Process) -> Tensor:
+    return inducing[:, : 0 if process.discrepancy is None else _DISCREPANCY_POINTS]
+
+
+def value_features(kernel: Tensor, points: Tensor, inducing: Tensor, process: Process) -> Tensor:
+    """The rows of Φ for values at `points`, given its first M columns."""
+    parts = [kernel, process.trend.values(points)]
+    if process.discrepancy is not None:
+        parts.append(process.discrepancy.between(points, discrepancy_points(inducing, process)))
+    return torch.cat(parts, -1)
 
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """`Φᵀ W Φ` (lower triangle) and `Φᵀ W y`; Φ has M kernel functions, then the trend's terms."""
+    """`Φᵀ W Φ` (lower triangle) and `Φᵀ W y`; Φ has M kernel functions, the trend's terms,
+    and then any kernel functions of the discrepancy, which only values see."""
 
     gram: Tensor  # (B, M + p, M + p)
     moments: Tensor  # (B, M + p)
@@ -26,7 +41,7 @@ class NormalEquations:
     @staticmethod
     def zeros(inducing: Tensor, process: Process) -> NormalEquations:
         B, M, d = inducing.shape
-        size = M + term_count(process.trend.top, d)
+        size = M + term_count(process.trend.top, d) + discrepancy_points(inducing, process).shape[1]
         return NormalEquations(inducing.new_zeros(B, size, size), inducing.new_zeros(B, size))
 
     def plus(self, other: NormalEquations, factor: Tensor | float = 1.0) -> NormalEquations:
@@ -64,10 +79,12 @@ def _add_chunk(
 ) -> None:
     points, M = chunk.sites.points, inducing.shape[1]
     cross = CrossKernel(points, inducing, process.precision, process.profile)
-    features = torch.cat([cross.k0, process.trend.values(points)], -1)
+    features = value_features(cross.k0, points, inducing, process)
     _add_rows(on_values, features, weights[:, 0], chunk.targets[:, 0])
     if chunk.sites.slots == 1:
         return
+    size, process = M + term_count(process.trend.top, points.shape[-1]), process.gradient_part()
+    on_slopes = NormalEquations(on_slopes.gram[:, :size, :size], on_slopes.moments[:, :size])
     # The sum over a run's derivatives collapses only if all runs weigh the inputs alike.
     by_input = weights[:, 1:].amax(-1)
     regular = (weights[:, 1:] == by_input[..., None]).all(1)

@@ -37,6 +37,8 @@ class GradientKernelOperator(LinearOperator):
         points = observations.sites.points
         s = half_squared_distances(points, points, process.precision)
         k0, k1, k2 = process.profile.terms(s, 3)
+        if process.discrepancy is not None:  # k0 is used between values alone
+            k0 = k0 + process.discrepancy.between(points, points)
         seen = observations.sites.mask().to(points.dtype)
         diagonal = process.diagonal(observations, nugget)
         return GradientKernelOperator(points, process.precision, k0, k1, k2, diagonal, seen)
@@ -71,5 +73,5 @@ class GradientKernelOperator(LinearOperator):
 
     def _diagonal(self) -> Tensor:
         slopes = self.precision[..., None] * self.terms[1][..., :1, :1]
-        prior = torch.nn.functional.pad(slopes, (0, 0, 1, 0), value=1.0)
+        prior = torch.cat([self.terms[0][..., :1, :1], slopes], -2)
         return (prior * self.seen + self.added).flatten(-2)

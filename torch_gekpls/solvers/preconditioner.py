@@ -56,7 +56,7 @@ class NystromPreconditioner:
     def __init__(
         self, observations: Observations, process: Process, operator: GradientKernelOperator
     ) -> None:
-        sites = observations.sites
+        sites, delta, process = observations.sites, process.discrepancy, process.gradient_part()
         points, seen = sites.points, sites.mask()
         _, n, d = points.shape
         rank, written_rank = _ranks(n, d)
@@ -73,8 +73,16 @@ class NystromPreconditioner:
         noise = known_mean(operator.added.masked_fill(~seen, torch.nan), -1)[..., None]
         cut = _cut_to_mean(spectrum.clamp_min(_JITTER), share[:, 1:] * sloped.mean(-1))
         prior = process.profile.slope_variance(process.precision)[..., None]
+        on_values, self._value_modes = share[:, :1, None], None
+        if delta is not None:  # δ is a block of D too, and has modes of its own
+            valued = operator.seen[:, :1]
+            spectrum, modes = torch.linalg.eigh(delta.between(points, points) * valued * valued.mT)
+            on_values, self._value_modes = (
+                on_values + spectrum.clamp_min(0)[:, None],
+                modes * valued.mT,
+            )
         gains = [
-            seen[:, :1] / (share[:, :1, None] + noise[:, :1]),
+            (seen[:, :1] if delta is None else 1) / (on_values + noise[:, :1]),
             seen[:, 1:].any(-1, keepdim=True) / (cut * prior + noise[:, 1:]),
         ]
         self._roots = torch.cat(gains, 1).sqrt()[:, None]  # D^-½, in the modes
@@ -98,18 +106,25 @@ class NystromPreconditioner:
         return self._unscale(scaled.sub_(explained)).mul_(self._seen)
 
     def _scale(self, rows: Tensor) -> Tensor:
-        """`D^-½ r`, with the derivatives in their modes."""
-        return _mix_slopes(rows, self._modes).mul_(self._roots)
+        """`D^-½ r`, in the modes of each block."""
+        return self._mixed(rows, False).mul_(self._roots)
 
     def _unscale(self, scaled: Tensor) -> Tensor:
         """The transpose of `_scale`."""
-        return _mix_slopes(scaled * self._roots, self._modes.mT)
+        return self._mixed(scaled * self._roots, True)
+
+    def _mixed(self, rows: Tensor, back: bool) -> Tensor:
+        mixed = (rows.flatten(1, 2) @ (self._modes.mT if back else self._modes)).view(rows.shape)
+        values, modes = rows[:, :, 0], self._value_modes
+        mixed[:, :, 0] = values if modes is None else values @ (modes.mT if back else modes)
+        return mixed
 
     def _scaled_rows(self) -> Iterator[Tensor]:
         """`D^-½ Φ`, a few slots at a time."""
         _, n, d = self._cross.points.shape
         roots = self._roots[:, 0, :, :, None]
-        yield self._cross.k0 * roots[:, 0]
+        k0, modes = self._cross.k0, self._value_modes
+        yield (k0 if modes is None else modes.mT @ k0) * roots[:, 0]
         for axes in torch.arange(d, device=roots.device).split(max(1, _CHUNK_ROWS // n)):
             rows = self._modes.mT[:, None] @ self._cross.slope_rows(axes)
             yield rows.mul_(roots[:, 1 + axes]).flatten(1, 2)
@@ -136,12 +151,6 @@ def _nystrom(sites: Sites, rank: int, process: Process) -> tuple[Sites, Tensor, 
     prior = process.nugget_pattern(probes)
     explained = whiten(root, process.correlation(probes, inducing).mT).square().sum(1)
     return inducing, root, (1 - explained.view_as(prior) / prior).mean(-1).clamp_min(_JITTER)
-
-
-def _mix_slopes(rows: Tensor, matrix: Tensor) -> Tensor:
-    mixed = (rows.flatten(1, 2) @ matrix).view(rows.shape)
-    mixed[:, :, 0] = rows[:, :, 0]
-    return mixed
 
 
 def _cut_to_mean(spectrum: Tensor, means: Tensor) -> Tensor:

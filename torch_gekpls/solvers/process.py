@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations, Sites
+from ..kernels.discrepancy import MATERN, Discrepancy
 from ..kernels.expansion import Expansion
 from ..kernels.pairs import Pairs
 from ..kernels.profiles import Profile, half_squared_distances
 from ..kernels.trends import CONSTANT, Trend
-from ..support.tensors import in_chunks
+from ..support.tensors import in_chunks, map_tensors
 
 # Just above the round-off of a correlation matrix, as a share of each row's variance.
 BASE_NUGGET = 1e-13
@@ -35,9 +36,37 @@ class Process:
     trend: Trend
     variance: Tensor  # (B,)
     noise: Tensor | None = None  # (B, 3): the learned noises over `variance`
+    discrepancy: Discrepancy | None = None
 
     def correlation(self, left: Sites, right: Sites) -> Tensor:
-        return Pairs.between(left, right).matrix(self.precision, self.profile)
+        return self.matrix(Pairs.between(left, right))
+
+    def matrix(self, pairs: Pairs, distances: Tensor | None = None) -> Tensor:
+        matrix = pairs.matrix(self.precision, self.profile, distances)
+        if self.discrepancy is not None:
+            left, right = pairs.left, pairs.left if pairs.symmetric else pairs.right
+            seen = left.mask()[:, 0, :, None] & right.mask()[:, :1]
+            block = self.discrepancy.between(left.points, right.points) * seen
+            matrix[:, : block.shape[1], : block.shape[2]] += block
+        return matrix
+
+    def gradient_part(self) -> Process:
+        """f alone."""
+        return replace(self, discrepancy=None)
+
+    def prior_variance(self) -> Tensor | float:
+        """Of a value, over `variance`, (B, 1)."""
+        return 1.0 if self.discrepancy is None else 1 + self.discrepancy.variance[:, None]
+
+    def value_noise(self) -> Tensor:
+        """The learned variance on a scaled value, (B,)."""
+        return self.variance * (0.0 if self.noise is None else self.noise[:, ON_VALUES])
+
+    def relative_slope_noise(self, observations: Observations) -> Tensor:
+        """The noise on the derivatives over their own root mean square, (B,)."""
+        noise = (self.row_noise(observations) * observations.sites.mask())[:, 1:].sum((1, 2))
+        share = noise * self.variance / observations.targets[:, 1:].square().sum((1, 2))
+        return share.nan_to_num(0.0, 0.0).sqrt()
 
     def slope_variances(self, sites: Sites) -> Tensor:
         """(B, m, n)."""
@@ -48,7 +77,10 @@ class Process:
         slopes = self.slope_variances(sites)
         if sites.step is not None:  # a difference quotient loses digits in proportion to 1 / step
             slopes = slopes * (1 + 0.01 / sites.step[..., 0])
-        return torch.nn.functional.pad(slopes, (0, 0, 1, 0), value=1.0)
+        pattern = torch.nn.functional.pad(slopes, (0, 0, 1, 0), value=1.0)
+        if self.discrepancy is not None:
+            pattern[:, 0] = self.prior_variance()
+        return pattern
 
     def row_noise(self, observations: Observations) -> Tensor:
         """Learned and known noise on each row, (B, 1 + m, n)."""
@@ -77,12 +109,25 @@ class PosteriorMean:
     trend: Trend
     coefficients: Tensor  # (B, p)
     expansion: Expansion
+    discrepancy: Expansion | None = None
 
     @staticmethod
-    def of(process: Process, sites: Sites, weights: Tensor, coefficients: Tensor) -> PosteriorMean:
+    def of(
+        process: Process,
+        sites: Sites,
+        weights: Tensor,
+        coefficients: Tensor,
+        on_discrepancy: Tensor | None = None,
+    ) -> PosteriorMean:
+        """δ's weights, on the first points, are by default those of the values."""
         weights = weights.view(len(weights), sites.slots, -1)
         expansion = Expansion.of(sites, weights, process.precision, process.profile)
-        return PosteriorMean(process.trend, coefficients, expansion)
+        if (delta := process.discrepancy) is None:
+            return PosteriorMean(process.trend, coefficients, expansion)
+        own = weights[:, 0] if on_discrepancy is None else on_discrepancy
+        points, own = sites.points[:, : own.shape[1]], (own * delta.variance[:, None])[:, None]
+        extra = Expansion.of(Sites.of_values(points), own, delta.precision, MATERN)
+        return PosteriorMean(process.trend, coefficients, expansion, extra)
 
     def values(self, x: Tensor) -> Tensor:
         """(B, q, d) to (B, q)."""
@@ -92,14 +137,19 @@ class PosteriorMean:
         """(B, q, d) to (B, q, d)."""
         return in_chunks(self._gradients, x, self.expansion.cost, least=64)
 
+    def departure(self, x: Tensor) -> Tensor:
+        """The mean less its trend."""
+        values = self.expansion.values(x)
+        return values if self.discrepancy is None else values + self.discrepancy.values(x)
+
     def _values(self, x: Tensor) -> Tensor:
         if self.trend.top == CONSTANT:
-            return self.expansion.values(x) + self.coefficients
-        trend = (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
-        return self.expansion.values(x) + trend
+            return self.departure(x) + self.coefficients
+        return self.departure(x) + (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
 
     def _gradients(self, x: Tensor) -> Tensor:
-        return self.expansion.gradients(x) + self.trend.gradient(x, self.coefficients)
+        gradients = self.expansion.gradients(x) + self.trend.gradient(x, self.coefficients)
+        return gradients if self.discrepancy is None else gradients + self.discrepancy.gradients(x)
 
 
 def prior_correlation(process: Process, x: Tensor) -> Tensor:
@@ -107,7 +157,11 @@ def prior_correlation(process: Process, x: Tensor) -> Tensor:
     B, G, q, _ = x.shape
     sets = (x - x.detach()[:, :, :1]).flatten(0, 1)
     s = half_squared_distances(sets, sets, process.precision.repeat_interleave(G, 0))
-    return process.profile.terms(s.view(B, G, q, q), 1)[0]
+    correlation = process.profile.terms(s.view(B, G, q, q), 1)[0]
+    if process.discrepancy is None:
+        return correlation
+    each = map_tensors(process.discrepancy, lambda tensor: tensor.repeat_interleave(G, 0))
+    return correlation + each.between(sets, sets).view(B, G, q, q)
 
 
 # Maps points (B, q, d) to roots (B, F, q) of what the data takes from the prior, and of what it
@@ -115,12 +169,12 @@ def prior_correlation(process: Process, x: Tensor) -> Tensor:
 Features = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def feature_variance(features: Features, x: Tensor, rows: int) -> Tensor:
+def feature_variance(features: Features, process: Process, x: Tensor, rows: int) -> Tensor:
     """`Solver.variance` from features of about `rows` entries."""
 
     def chunk(points: Tensor) -> Tensor:
         taken, added = features(points)
-        return 1 - taken.square().sum(1) + added.square().sum(1)
+        return process.prior_variance() - taken.square().sum(1) + added.square().sum(1)
 
     return in_chunks(chunk, x, len(x) * rows, least=256)
 

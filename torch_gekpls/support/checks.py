@@ -84,6 +84,12 @@ def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
 def check_seed(seed: object) -> int:
     return integer("seed", seed, 0, 2**63 - 1)
 

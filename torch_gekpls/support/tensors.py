@@ -1,12 +1,13 @@
 """Small tensor helpers that every layer shares."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 EPS = torch.finfo(torch.float64).eps
 TINY = 1e-300
@@ -76,6 +77,23 @@ def where_trials(better: Tensor, new: Record, old: Record) -> Record:
         if value is not others[name]
     }
     return with_entries(new, chosen)
+
+
+def one_trial(record: Record, trial: int) -> Record:
+    return map_tensors(record, lambda tensor: tensor[trial, None])
+
+
+def joined_trials(records: Sequence[Record]) -> Record:
+    """Dataclasses of tensors as one batch. Where rows differ in length, NaN fills them up."""
+    parts = [entries(record) for record in records]
+    joined = {}
+    for name in parts[0]:
+        tensors = [part[name] for part in parts]
+        if len({tensor.shape for tensor in tensors}) > 1:
+            most = max(tensor.shape[-1] for tensor in tensors)
+            tensors = [pad(x, (0, most - x.shape[-1]), value=torch.nan) for x in tensors]
+        joined[name] = torch.cat(tensors)
+    return with_entries(records[0], joined)
 
 
 def take_rows(table: Tensor, rows: Tensor) -> Tensor:

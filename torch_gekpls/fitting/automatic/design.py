@@ -11,6 +11,7 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...data.runs import Runs
 from ...data.warping import Warp
+from ...kernels.discrepancy import Discrepancy
 from ...kernels.profiles import Profile
 from ...kernels.trends import Trend
 from ...solvers.process import Process
@@ -29,6 +30,7 @@ class Design:
     learned: Tensor  # (B, 3)
     parameters: Parameters
     loss: Tensor  # (B,), comparable between designs with the same trend and warp
+    discrepancy: Discrepancy
 
     @staticmethod
     def carried_over(fit: Fit, plain: Observations) -> Design:
@@ -36,19 +38,38 @@ class Design:
         assert fit.scaling.warp is not None
         warp = Warp(fit.scaling.warp).carried_over(plain.targets[:, 0]).parameters
         loss, rotates = torch.zeros_like(fit.calibration), fit.scaling.rotates
-        return Design(fit.levels, rotates, fit.matern, warp, fit.learned, fit.parameters, loss)
+        return Design(
+            fit.levels,
+            rotates,
+            fit.matern,
+            warp,
+            fit.learned,
+            fit.parameters,
+            loss,
+            fit.discrepancy,
+        )
 
     def applied(self, fit: Fit, plain: Observations, runs: Runs) -> Fit:
         """`fit` with these choices, which were made on the `plain` observations of `runs`."""
         scaling = replace(fit.scaling.remeasured(runs), warp=self.warp)
         if scaling.rotation is not None:
-            axes = principal_axes(self.transform(plain), self.rotates)
+            axes = torch.ones_like(scaling.width[:, 0]).diag_embed()
+            if self.rotates.any():
+                axes = principal_axes(self.transform(plain), self.rotates)
             scaling = replace(scaling, rotation=axes.contiguous())
         fit = replace(fit, scaling=scaling, levels=self.levels, matern=self.matern)
-        return replace(fit, learned=self.learned, parameters=self.parameters)
+        return replace(
+            fit, learned=self.learned, parameters=self.parameters, discrepancy=self.discrepancy
+        )
 
     def family(self, mixing: Tensor | None = None) -> Family:
-        return Family(mixing, Profile.of(self.matern), Trend.at(self.levels), self.learned)
+        return Family(
+            mixing,
+            Profile.of(self.matern),
+            Trend.at(self.levels),
+            self.learned,
+            self.discrepancy.or_none(),
+        )
 
     def process(self) -> Process:
         return self.family().process(self.parameters)

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...data.observations import Observations, Sites
+from ...data.observations import Observations
 from ...kernels.profiles import Profile
-from ...solvers.inducing import InducingSolver
+from ...solvers.inducing import InducingSolver, inducing_prior
 from ...solvers.normal_equations import NormalEquations, add_observations
 from ...solvers.preconditioner import scattered_points
 from ...solvers.process import ON_SLOPES, ON_VALUES, PosteriorMean, Process
@@ -93,7 +93,7 @@ def best_noise(
     sums: Sums, inducing: Tensor, process: Process, held: Observations, quick: bool = False
 ) -> tuple[Tensor, Tensor]:
     """`Process.noise` by a search along each of the two noises, and its held-out error."""
-    prior = process.correlation(Sites.of_values(inducing), Sites.of_values(inducing))
+    prior = inducing_prior(inducing, process)
 
     def score(pair: Tensor) -> Tensor:
         weighted = sums.weighted(_as_noise(pair))

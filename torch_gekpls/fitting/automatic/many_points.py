@@ -5,25 +5,29 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...data.lens import Lens
 from ...data.observations import Observations, observe
 from ...data.outliers import residual_limit, without_wild_gradients
 from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.sources import draw_sample, total_over
 from ...data.warping import Warp
+from ...kernels.discrepancy import Discrepancy
 from ...kernels.trends import SQUARES
 from ...solvers import inducing as backend
 from ...solvers.inducing import InducingSolver, held_out_count
 from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, PosteriorMean, Process
 from ...support.tensors import TINY, where_trials
-from ..calibration import calibrated
+from ..calibration import Misses
 from ..fit import Fit
 from ..parameters import Parameters
 from ..recipe import Effort, Facts
 from ..state import State
 from .design import Design
-from .fitter import Automatic, plain_observations, tuner
+from .fitter import Automatic, concluded, reader_of
 from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean
+from .reading import plain_observations
+from .selection import best_reading
 
 _TUNER_RUNS = 2000
 
@@ -35,13 +39,15 @@ class _Screen:
     Least squares would spread such a run's error over the whole surrogate.
     """
 
+    lens: Lens
     scaling: Scaling
-    reference: Runs
+    reference: Runs  # through the lens
     pilot: PosteriorMean
     limit: Tensor
 
     def __call__(self, runs: Runs) -> tuple[Runs, Tensor]:
-        """The runs with NaN for what is set aside, and how many that concerns, (B,)."""
+        """The runs through the lens, with NaN for what is set aside; and how many that is."""
+        runs = self.lens.runs(runs)
         wild = _residuals(runs, self.scaling, self.pilot).abs() > self.limit
         dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
         kept = replace(runs, y=runs.y.masked_fill(wild, torch.nan), dy=dy)
@@ -53,9 +59,10 @@ class _Screen:
         runs = replace(runs, y=runs.y.clone(), dy=None if runs.dy is None else runs.dy.clone())
         for start in range(0, runs.X.shape[1], _TUNER_RUNS):
             part = runs.sliced(slice(start, start + _TUNER_RUNS))
-            for name, kept in self(part)[0].columns().items():
-                if name in ("y", "dy"):
-                    getattr(part, name).copy_(kept)
+            kept = self(part)[0]
+            part.y.copy_(kept.y)
+            if part.dy is not None and kept.dy is not None:
+                part.dy.masked_fill_(kept.dy.isnan() & (self.lens.gains != 0), torch.nan)
         return runs
 
 
@@ -94,13 +101,17 @@ class ManyPoints(Automatic):
         source, count = state.all_runs(), state.size.inducing_points or backend.INDUCING_POINTS
         # A model of Dask arrays holds its sample already.
         reference = state.runs if source is state.source else draw_sample(source, effort.seed, None)
-        sample = without_wild_gradients(reference, reference)[0]
-        fit = _designed(state, sample, count, effort.seed)
+        first = torch.arange(reference.X.shape[1], device=reference.X.device)[:_TUNER_RUNS]
+        reader = reader_of(state, reference, effort.seed)
+        reading = best_reading(replace(reader, rows=first.expand(len(reference.X), -1)))
+        seen = reading.lens.runs(reference)
+        sample = without_wild_gradients(seen, seen)[0]
+        fit = _designed(replace(state.fit, lens=reading.lens), reading.design, sample, count)
         scaling, parts = fit.scaling, _split(sample, fit.scaling)
         process = best_process(*parts, fit.process(), count)
         pilot = pilot_mean(*parts, process, count)
         limit = residual_limit(_residuals(sample, scaling, pilot))
-        screen = _Screen(scaling, reference, pilot, limit)
+        screen = _Screen(fit.lens, scaling, seen, pilot, limit)
         train, held = _split(screen(reference)[0], scaling)
         inducing = choose_inducing(train, held, process, count).contiguous()
         adder = _ChunkAdder(screen, inducing, process)
@@ -112,15 +123,19 @@ class ManyPoints(Automatic):
         trial = InducingSolver(held, process, inducing, sums.weighted(noise))
         fit = fit.choosing(inducing_points=inducing, wild_gradients=wild)
         fit = _with_process(fit, trial, noise)
-        predicted, slope = scaling.unwarp(trial.mean.values(held.sites.points))
-        errors = scaling.unwarp(held.targets[:, 0])[0] - predicted
-        variances = trial.variance(held.sites.points) * slope.square()
+        x, values = held.sites.points, held.targets[:, 0].where(held.sites.mask()[:, 0], torch.nan)
+        misses = Misses.of(
+            scaling, held, fit.process(), values - trial.mean.values(x), trial.variance(x)
+        )
         del trial
         state = state.with_runs(screen.in_chunks(state.runs) if wild.any() else state.runs)
         sums.add(held, inducing, process)
         state = state.with_fit(fit).with_summary(vars(sums.weighted(noise)))
         del sums
-        return calibrated(state.with_trend(), errors, variances)
+        # The sums' noise also stands for what M functions cannot fit, which is no noise of a new
+        # run. The exact solver's estimate tells the two apart.
+        real = (reading.design.process().value_noise() / fit.process().value_noise()).clamp_max(1)
+        return concluded(state, misses, real)
 
     def refit(self, state: State, effort: Effort) -> State:
         return self.fit(state, effort)
@@ -138,16 +153,15 @@ def _split(sample: Runs, scaling: Scaling) -> tuple[Observations, Observations]:
     return observations.sliced(slice(max(split, 1))), observations.sliced(slice(split, None))
 
 
-def _designed(state: State, sample: Runs, count: int, seed: int) -> Fit:
-    """The fit with its trend, axes and warp chosen."""
+def _designed(fit: Fit, design: Design, sample: Runs, count: int) -> Fit:
+    """The fit with the design's trend and axes, and its warp and discrepancy if they still pay."""
     plain = plain_observations(sample)
-    design, _ = tuner(state, plain.sliced(slice(_TUNER_RUNS)), seed).choose()
     learned = torch.ones_like(design.learned)
     learned[:, RELATIVE] = False
     design = replace(design, levels=design.levels.clamp_max(SQUARES), learned=learned)
 
     def error(candidate: Design) -> Tensor:
-        scaling = candidate.applied(state.fit, plain, sample).scaling
+        scaling = candidate.applied(fit, plain, sample).scaling
         pilot = pilot_mean(*_split(sample, scaling), candidate.process(), count)
         return _residuals(sample, scaling, pilot).square().nanmean(1)
 
@@ -155,7 +169,10 @@ def _designed(state: State, sample: Runs, count: int, seed: int) -> Fit:
     if Warp(design.warp).bends.any():
         straight = replace(design, warp=Warp.identity(sample.y).parameters)
         design = where_trials(error(straight) < error(design), straight, design)
-    return design.applied(state.fit, plain, sample)
+    if design.discrepancy.or_none():
+        trusting = replace(design, discrepancy=Discrepancy.zero(sample.X))
+        design = where_trials(error(trusting) < error(design), trusting, design)
+    return design.applied(fit, plain, sample)
 
 
 def _with_process(fit: Fit, solver: InducingSolver, noise: Tensor) -> Fit:

@@ -12,18 +12,28 @@ from torch import Tensor
 
 from ...data.observations import Observations
 from ...data.warping import Warp
+from ...kernels.discrepancy import Discrepancy
 from ...kernels.profiles import Profile
+from ...kernels.trends import CONSTANT
 from ...solvers.linalg import LeastSquares, whiten
 from ...solvers.process import ON_SLOPES
 from ...support.tensors import take_rows, where_trials
 from ..blocks import block_objective, block_targets, choose_blocks, without_trend
-from ..composite import best_of, descend, metric_shapes, mixed_optimum, refined, resumed
+from ..composite import (
+    best_of,
+    descend,
+    metric_shapes,
+    mixed_optimum,
+    noise_alone,
+    refined,
+    resumed,
+)
 from ..objective import Objective
 from ..parameters import Parameters
 from .axes import can_rotate
 from .design import Design
 from .trend_choice import plausible_trends
-from .validation import Validation, cross_validate, validation_sample
+from .validation import Folds, Validation, cross_validate, overshoot
 
 _STEPS, _REFINING_STEPS, _RESUMED_STEPS = 14, 25, 8
 # Gains in log-likelihood for one observation.
@@ -32,8 +42,19 @@ _WORTH_A_TRY, _GAUSSIAN_MARGIN, _ROTATION_MARGIN, _WARP_MARGIN = 0.03, 0.002, 0.
 _TREND_GAIN, _AXES_GAIN, _WARP_GAIN = 0.1, 0.2, 0.3
 # How far beyond the data the warp's pole lies, in standard deviations; negative is above it.
 _POLE_GAPS = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, -3.0, -1.0, -0.3, -0.1)
+_GAUSSIAN_GAIN = 0.1
+_POLISHED_ROWS = 1500  # where the exact likelihood's steps take about a second in all
+# Held-out errors between which the plain Gaussian model is tried, and the most inputs for it: it
+# has a length scale for each.
+EXACT_ERROR, _SMOOTH_ERROR, _MOST_SMOOTH_INPUTS = 2e-5, 0.03, 20
+# In more inputs, the corners of the box lie far from any query that is likely.
+_MOST_PROBED_INPUTS = 20
+# With this many runs, a new one lies outside their range one time in ten.
+_RUNS_TO_SHOW_THE_RANGE = 20
+# From this many times the data's range, values alone have not earned an exponential extrapolation.
+_MOST_OVERSHOOT = 2.0
 _MILD_SHAPES = 2
-_LEAST_RUNS = 4
+LEAST_RUNS = 4
 _RUNS_PER_INPUT_TO_TRUST_AXES = 4
 
 
@@ -45,25 +66,32 @@ class Tuner:
         self._seed, self._most_variance = seed, most_variance
         self._blocks = choose_blocks(plain, seed)
 
-    def choose(self) -> tuple[Design, Validation | None]:
-        """The best design, and its cross-validation if that used all the runs."""
+    def choose(self, folds: Folds) -> tuple[Design, Validation]:
+        """The best design, and its cross-validation."""
         plain = self._plain
         B, n, d = plain.sites.points.shape
         simple, rich = plausible_trends(plain)
         no = torch.zeros_like(simple, dtype=torch.bool)
         start = Parameters.starting_at(plain.targets.new_ones(B, d))
         straight, loss = Warp.identity(plain.targets).parameters, plain.targets.new_zeros(B)
-        blank = Design(simple, no, ~no, straight, self._required, start, loss)
+        blank = Design(
+            simple,
+            no,
+            ~no,
+            straight,
+            self._required,
+            start,
+            loss,
+            Discrepancy.zero(plain.sites.points),
+        )
         design, other_axes = self._with_best_axes(self._fit(blank))
-        if n < _LEAST_RUNS:
-            return design, None
-        sample = validation_sample(plain, self._seed)
-        best: Validation | None = None
+        best = cross_validate(plain, design, folds)
+        if n < LEAST_RUNS:
+            return design, best
 
-        def challenge(eligible: Tensor, rival: Design, margin: float) -> None:
+        def challenge(eligible: Tensor, rival: Design, margin: Tensor | float) -> None:
             nonlocal design, best
-            best = best or cross_validate(sample, design, self._seed)
-            validation = cross_validate(sample, rival, self._seed)
+            validation = cross_validate(plain, rival, folds)
             better = eligible & (validation.score < best.score - margin)
             design = where_trials(better, rival, design)
             best = where_trials(better, validation, best)
@@ -81,10 +109,65 @@ class Tuner:
             challenge(rich > simple, curved, _TREND_GAIN)
         warp, promising = self._best_warp(unwarped)
         if promising.any():
-            challenge(promising, self._fit(replace(unwarped, warp=warp)), _WARP_GAIN)
-        if sample is not plain:
-            return design, None
-        return design, best or cross_validate(sample, design, self._seed)
+            warped = self._fit(replace(unwarped, warp=warp))
+            challenge(promising, *self._restrained(warped, folds))
+        # Small blocks hide how well the Gaussian kernel does on a smooth function at full density.
+        smooth = best.mean_square < _SMOOTH_ERROR**2
+        smooth &= (best.mean_square > EXACT_ERROR**2) & ~design.learned[:, ON_SLOPES]
+        if self._blocks.shape[1] > 1 and d <= _MOST_SMOOTH_INPUTS and smooth.any():
+            before, gaussian = best.score, self._plain_gaussian(blank)
+            challenge(smooth, gaussian, _GAUSSIAN_GAIN)
+            if (won := best.score < before).any() and plain.sites.rows <= _POLISHED_ROWS:
+                challenge(won, self._polished(gaussian), 0.0)
+        return design, best
+
+    def on_gradients(self, design: Design) -> Design:
+        """The same trend, axes and warp, with the rest from the gradients alone."""
+        return self._fit(design, values=False)
+
+    def with_noise_refitted(self, design: Design) -> Design:
+        """The noises from this tuner's runs, which are more than the design was made on."""
+        learned = torch.ones_like(design.learned)
+        learned[:, ON_SLOPES:] = self._plain.sites.slots > 1
+        objective = self._objective(replace(design, learned=learned))
+        estimate = noise_alone(objective, design.parameters, self._required | design.learned)
+        return replace(design, learned=estimate.learned, parameters=estimate.parameters)
+
+    def _polished(self, design: Design) -> Design:
+        """A plain design moved on to the optimum of the exact likelihood."""
+        objective = Objective.of(self._plain, design.family(), restricted=True)
+        objective = replace(objective, most_variance=self._most_variance)
+        return replace(
+            design, **vars(refined(objective, design.parameters, _STEPS, design.learned))
+        )
+
+    def _restrained(self, warped: Design, folds: Folds) -> tuple[Design, Tensor | float]:
+        """A warped design, and what it must gain.
+
+        A warp magnifies a poor fit's ringing where no held-out run lies. So the farther it goes
+        beyond the data, and the more runs have failed to go there, the more it must gain.
+        """
+        plain, (_, n, d) = self._plain, self._plain.sites.points.shape
+        if d > _MOST_PROBED_INPUTS:
+            return warped, _WARP_GAIN
+        excess = overshoot(plain, warped, folds)
+        risk = excess.log1p() * n / (n + _RUNS_TO_SHOW_THE_RANGE)
+        if plain.sites.slots > 1:  # gradients show how the function leaves the outermost runs
+            return warped, (risk / 2).clamp_min(_WARP_GAIN)
+        wild = (excess[:, None] > _MOST_OVERSHOOT) & (n >= _RUNS_TO_SHOW_THE_RANGE)
+        tamed = torch.where(
+            wild, Warp(warped.warp).within(plain.targets[:, 0]).parameters, warped.warp
+        )
+        return replace(warped, warp=tamed), risk.clamp_min(_WARP_GAIN)
+
+    def _plain_gaussian(self, blank: Design) -> Design:
+        """The paper's direct GEK: a constant trend, the inputs as axes, and no warp."""
+        design = replace(
+            blank, levels=torch.full_like(blank.levels, CONSTANT), matern=~blank.matern
+        )
+        objective = self._objective(design, shapes=True)
+        objective, found = objective.per_input(mixed_optimum(objective, _STEPS))
+        return replace(design, **vars(refined(objective, found, _REFINING_STEPS, self._required)))
 
     def resume(self, design: Design) -> Design:
         """The same choices, with the hyperparameters moved on from where they were."""
@@ -92,7 +175,7 @@ class Tuner:
         moved = resumed(objective, last, _RESUMED_STEPS, design.learned, design.rotates)
         return replace(design, parameters=moved)
 
-    def _objective(self, design: Design, shapes: bool = False) -> Objective:
+    def _objective(self, design: Design, shapes: bool = False, values: bool = True) -> Objective:
         transformed = design.transform(self._plain)
         mixing = None
         if shapes:
@@ -102,17 +185,20 @@ class Tuner:
             # shapes are mixed, and no length scale is refined by itself.
             mixing[design.rotates, :, _MILD_SHAPES:] = 0
         left_out = self._blocks if self._blocks.shape[1] > 1 else None
-        objective = block_objective(
-            transformed, design.family(mixing), self._blocks, design.rotation(transformed, left_out)
-        )
+        rotate = design.rotation(transformed, left_out)
+
+        def prepare(blocks: Observations) -> Observations:
+            return rotate(blocks if values else blocks.without_values())
+
+        objective = block_objective(transformed, design.family(mixing), self._blocks, prepare)
         return replace(objective, most_variance=self._most_variance)
 
-    def _fit(self, design: Design) -> Design:
+    def _fit(self, design: Design, values: bool = True) -> Design:
         """Length scales, noises and the kernel, for the design's trend, axes and warp."""
         learned = torch.ones_like(design.learned)
         learned[:, ON_SLOPES:] = self._plain.sites.slots > 1
         design = replace(design, learned=learned, matern=torch.ones_like(design.matern))
-        objective = self._objective(design, shapes=True)
+        objective = self._objective(design, shapes=True, values=values)
         found = mixed_optimum(objective, _STEPS)
         loss = objective.evaluate(found).value
         smooth = replace(objective, family=replace(objective.family, profile=Profile(False)))

@@ -59,7 +59,9 @@ def training_data(
     input_names, output_names = _names(table, input_columns), _names(table, output_columns)
     rows = _successful_rows(table, output_columns)
     X = pd.DataFrame(table.checked_numbers(input_columns, rows), columns=input_names)
-    y = pd.DataFrame(table.checked_numbers(output_columns, rows), columns=output_names)
+    # A warning about a run then names its place in the file.
+    places = table.cells.index[rows].rename("row" if table.arrays else "line")
+    y = pd.DataFrame(table.checked_numbers(output_columns, rows), places, output_names)
     if not groups:
         return Dataset(X, y, None, [])
     named = source.has_header and table.has_header and not source.arrays
