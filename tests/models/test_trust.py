@@ -210,3 +210,17 @@ def test_weighing_makes_no_tensor_without_the_inputs_device():
         assert torch.equal(model.predict(arrays[0]), expected.predict(arrays[0]))
     assert model.lens.log_floors.any()
     assert model.discrepancy.variance > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wrong_sign_in_a_clustered_design_is_not_taken_for_noise(seed):
+    X = torch.cat([uniform(14, 1, seed=seed), 0.4 + 1e-3 * uniform(20, 1, seed=9)])
+    X, y, dy = with_gradient(wavy, X)
+    assert nrmse(fitted(X, y, -dy)[0].predict(Xq[:, :1]), wavy(Xq[:, :1])) < 1e-3
+
+
+def test_length_scales_at_their_limit_leave_the_weighing_finite():
+    U, y, dy = with_gradient(lambda x: (3 * wavy(x)).exp(), uniform(2, 25, 3, seed=1062))
+    X = torch.cat([(12 * U[..., :1]).exp(), U[..., 1:]], -1)
+    dy = (1e6 * dy).masked_fill(uniform(2, 25, 3, seed=1) < 0.3, torch.nan)
+    assert fitted(X[0], y[0], dy[0])[0].predict_variance(X[1]).isfinite().all()

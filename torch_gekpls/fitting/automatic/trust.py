@@ -98,7 +98,10 @@ class _Inquiry:
             repaired = self._repaired(lens)
             # Singling out inputs takes the best of many tries.
             singles = (lens.gains != lens.gains[..., :1]).any() and not biased
-            if repaired.score < best.score - (_UNASKED_GAIN if singles else _REPAIR_GAIN):
+            margin = _UNASKED_GAIN if singles else _REPAIR_GAIN
+            if lens is best.lens and not best.design.discrepancy.variance:
+                margin = -margin  # the same reading, with choices that no wrong gain has bent
+            if repaired.score < best.score - margin:
                 best = repaired
         return best
 

@@ -73,11 +73,16 @@ class Integral:
     def of(cls, plain: Observations, design: Design, error: Tensor) -> Self:
         """`error` is the design's mean squared error on held-out values."""
         warped = design.transform(plain)
-        turned, process = design.rotation(warped)(warped), design.process()
+        exact = design.learned.clone()
+        exact[:, ON_VALUES] = False  # the one value that is kept only fixes a constant
+        turned, process = design.rotation(warped)(warped), replace(design, learned=exact).process()
         points, seen = turned.sites.points, turned.sites.mask()[:, 0]
-        solver = solve(turned.without_values(), replace(process, discrepancy=None), precise=True)
+        solver = solve(turned.without_values(), process.gradient_part(), precise=True)
         if turned.sites.rows <= DENSE_ROWS:
-            covariance = solver.covariance(points[:, None])[:, 0] * process.variance[:, None, None]
+            # Round-off leaves it slightly indefinite, by more the shorter the length scales are.
+            spectrum, modes = torch.linalg.eigh(solver.covariance(points[:, None])[:, 0])
+            spectrum = spectrum.clamp_min(0) * process.variance[:, None]
+            covariance = modes * spectrum[:, None] @ modes.mT
         else:
             covariance = (_WHITE_SHARE * error[:, None] * seen).diag_embed()
         add_diagonal(covariance, BASE_NUGGET * process.variance[:, None] + _LEAST_VARIANCE)
@@ -99,10 +104,11 @@ class _Posterior:
     centre: _Logs
     spread: _Logs
     gain_spread: Tensor  # (B,); tiny pins ρ at one
-    rows = 0  # so that `minimise` never narrows the batch
+    rows = 0  # an evaluation is too cheap for `minimise` to narrow the batch
 
     def select(self, trials: Tensor) -> Self:
-        raise NotImplementedError
+        centre, spread = (_Logs(*(x[trials] for x in logs)) for logs in (self.centre, self.spread))
+        return replace(map_tensors(self, lambda x: x[trials]), centre=centre, spread=spread)
 
     def split(self, vector: Tensor) -> _Logs:
         return _Logs(*vector.split([part.shape[1] for part in self.centre], 1))
@@ -207,8 +213,11 @@ def weighed(data: Integral, design: Design, required_noise: Tensor) -> tuple[Des
     ]
     learned, parameters = design.learned.clone(), map_tensors(design.parameters, torch.clone)
     learned[:, ON_VALUES] = (losses[0] > losses[1] + _EVIDENCE) | required_noise[:, ON_VALUES]
+    # Where C is round-off, s says nothing of f's variance.
+    expected, reach = posterior.centre.scale[:, 0], 2 * _SCALE_SPREAD
+    scale = best.logs.scale[:, 0].clamp(expected - reach, expected + reach)
     least = (discrepancy.variance.log()).maximum(best.logs.noise[:, 0]) - math.log(_MOST_RATIO)
-    variance = (parameters.variance + best.logs.scale[:, 0]).maximum(least)
+    variance = (parameters.variance + scale).maximum(least)
     parameters.noise[:, ON_VALUES] = best.logs.noise[:, 0] - variance
     discrepancy = replace(discrepancy, variance=discrepancy.variance / variance.exp())
     design = replace(design, learned=learned, parameters=replace(parameters, variance=variance))
