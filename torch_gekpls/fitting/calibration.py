@@ -7,7 +7,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ..data.observations import Observations
+from ..data.observations import Observations, Sites
 from ..data.scaling import Scaling
 from ..solvers.process import Process
 from ..support.tensors import EPS, TINY, known_mean
@@ -20,7 +20,9 @@ _LEAST_FOR_CALIBRATION = 5
 _RATIO_SPREAD = 0.7
 # A variance from r errors is as uncertain as Student's t with these degrees of freedom for each.
 # It would be one for normal errors; theirs have the kurtosis of about a Laplace law.
-_FREEDOM_PER_RUN, _LEAST_FREEDOM = 0.4, 1.5
+_FREEDOM_PER_RUN, _LEAST_FREEDOM = 0.4, 1.0
+# The mean and the scale take two observations first, which is two whole runs without gradients.
+_SPENT_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def rescaled(fit: Fit, misses: Misses) -> Fit:
     )
 
 
-def calibrated(fit: Fit, misses: Misses, noise_share: Tensor | None = None) -> Fit:
+def calibrated(fit: Fit, misses: Misses, sites: Sites, noise_share: Tensor | None = None) -> Fit:
     """A factor for the function and one for the noise, with an allowance for few runs.
 
     `noise_share` (B,) is how much of the solver's noise is believed beforehand; by default all.
@@ -75,7 +77,9 @@ def calibrated(fit: Fit, misses: Misses, noise_share: Tensor | None = None) -> F
     terms = (variances * scale).log() / 2 + 2.5 * (ratios / scale / 4).log1p()
     best = logs[(terms.nansum(-1) + (logs / _RATIO_SPREAD).square() / 2).argmin(1)].exp()
     factor = _factor(squares / (latent * best[:, None] + misses.noise), least=3)
-    freedom = [max(runs * _FREEDOM_PER_RUN, _LEAST_FREEDOM) for runs in count.tolist()]
+    seen = sites.mask()
+    free = count - _SPENT_ROWS * seen[:, 0].sum(1) / seen.sum((1, 2)).clamp_min(1)
+    freedom = (_FREEDOM_PER_RUN * free).clamp_min(_LEAST_FREEDOM).tolist()
     allowance = squares.new_tensor(
         [stdtrit(nu, (1 + _LEVEL) / 2) / _NORMAL_QUANTILE for nu in freedom]
     )

@@ -82,9 +82,8 @@ class Automatic(ExactOrBlocks):
         return state.with_fit(design.applied(fit, plain, seen)).with_trend()
 
     def calibrated(self, state: State, seed: int) -> State:
-        return state.with_fit(
-            calibrated(state.fit, state.misses(seed), state.fit.noise_calibration)
-        )
+        fit, sites = state.fit, state.observations.sites
+        return state.with_fit(calibrated(fit, state.misses(seed), sites, fit.noise_calibration))
 
 
 def reader_of(state: State, runs: Runs, seed: int) -> Reader:
@@ -96,8 +95,7 @@ def reader_of(state: State, runs: Runs, seed: int) -> Reader:
 def concluded(state: State, misses: Misses, noise_share: Tensor | None = None) -> State:
     """Ready to predict, with its calibration, its trust in the gradients, and its doubts."""
     state = state.with_trend()
-    state = state.with_fit(
-        replace(calibrated(state.fit, misses, noise_share), trust=gradient_trust(state))
-    )
+    fit = calibrated(state.fit, misses, state.observations.sites, noise_share)
+    state = state.with_fit(replace(fit, trust=gradient_trust(state)))
     skill = skill_doubt(state, misses.errors * state.fit.scaling.spread)
     return replace(state, doubts={"gradients": trust_doubt(state), "collapse": skill})
