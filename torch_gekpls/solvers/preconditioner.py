@@ -14,6 +14,8 @@ from .process import Process
 
 _MOST_RANK = 2000
 _SETUP_OPERATIONS = 6e10
+# N M² up to which a written-out part takes more rank: about a tenth of a second of work.
+_EXTRA_RANK_OPERATIONS = 1.5e9
 _PROBED_POINTS = 16
 _CHUNK_ROWS = 1000
 _JITTER = 1e-13
@@ -24,7 +26,9 @@ _MOST_BASIS_ELEMENTS = 1 << 26
 def _ranks(n: int, d: int) -> tuple[int, int]:
     """M through the kernel, and M written out, where the spectrum falls fast and rank pays."""
     rows, most = n * (1 + d), min(_MOST_RANK, int((_SETUP_OPERATIONS / (n * d)) ** 0.5))
-    return min(most, n * (1 + min(d, 2))), min(most, rows, max(1, _MOST_BASIS_ELEMENTS // rows))
+    rank = min(most, n * (1 + min(d, 2)))
+    written = max(rank, min(most, rows, int((_EXTRA_RANK_OPERATIONS / rows) ** 0.5)))
+    return rank, min(written, max(1, _MOST_BASIS_ELEMENTS // rows))
 
 
 def preconditioner_elements(n: int, d: int) -> int:

@@ -48,7 +48,7 @@ _AUDIT_PASSES = 4
 
 def read_with_care(reader: Reader, lens: Lens, folds: Folds) -> Reading:
     given = reader.read(lens, folds)
-    if reader.runs.dy is None or folds.runs < LEAST_RUNS:
+    if reader.runs.dy is None or folds.runs < LEAST_RUNS or (given.error <= EXACT_ERROR**2).all():
         return given
     sample, error, design = _sample(reader, lens), given.error, given.design
     integral, process = Integral.of(sample, design, error), design.process()
