@@ -37,7 +37,7 @@ def _measure(n: int) -> list:
         n,
         model.solver,
         task.nrmse(mean),
-        f"{task.coverage(mean, model.predict_variance(task.X_test)):.0%}",
+        f"{task.coverage(mean, model.predict_variance(task.X_test, noise=True)):.0%}",
         seconds,
         peak,
     ]

@@ -101,9 +101,9 @@ def _automatic(cells: pd.DataFrame, ours: pd.DataFrame) -> str:
         f"{_geometric_mean(rows.ratio):.2g}, and {_geometric_mean(engineering):.2g} without y1 "
         "and y2.\n\n"
     )
-    columns = ["problem", "d", "n", "best", "relative_error", "ratio", "seconds"]
+    columns = ["problem", "d", "n", "best", "relative_error", "ratio"]
     return summary + table(
-        ["Problem", "d", "n", "Paper's best RE", "RE", "Ratio", "s"],
+        ["Problem", "d", "n", "Paper's best RE", "RE", "Ratio"],
         rows[columns].to_numpy().tolist(),
     )
 
