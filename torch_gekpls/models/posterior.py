@@ -89,12 +89,14 @@ class Posterior:
         """The joint posterior, with any outputs as the last batch dimension."""
         sets = queries.points
         X, sizes = sets.flatten(1, 2), sets.shape[1:3]
+        warped = self._over(X, self._state.solver.mean.values)
         normal = ExactNormal.deferred(
-            queries.as_batch(self.mean(X).unflatten(1, sizes)),
+            queries.as_batch(self._scaling.user_values(warped).unflatten(1, sizes)),
             lambda: queries.as_batch(self.variance(X).unflatten(1, sizes)),
             lambda: queries.as_batch(self.covariance(sets)),
         )
-        normal.observation_noise = queries.as_batch(self.noise_at(X).unflatten(1, sizes))
+        noise = self._noise(self._scaling.unwarp(warped)[1].square())
+        normal.observation_noise = queries.as_batch(noise.unflatten(1, sizes))
         return normal
 
     def held_out(self, seed: int, noise: bool) -> HeldOut:

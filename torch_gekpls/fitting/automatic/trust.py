@@ -123,14 +123,12 @@ class _Inquiry:
         rivals = [self._weighed(reading, tuned, integral)]
         if not pays or rivals[0].score < reading.score - _REPAIR_GAIN / 2:
             sample, tuner = _sample(reader, reading.lens), reader.tuner(reading.lens)
-            # Wrong gradients mislead the choice of a warp.
-            for other in [tuned] + [replace(tuned, warp=warp)] * (
-                not torch.equal(warp, tuned.warp)
-            ):
-                design = tuner.on_gradients(other)
-                rivals.append(
-                    self._weighed(reading, design, Integral.of(sample, design, reading.error))
-                )
+            starts = [tuned]
+            if not torch.equal(warp, tuned.warp):  # wrong gradients mislead that choice
+                starts.append(replace(tuned, warp=warp))
+            for design in map(tuner.on_gradients, starts):
+                own = Integral.of(sample, design, reading.error)
+                rivals.append(self._weighed(reading, design, own))
         best = min(rivals, key=lambda rival: float(rival.score))
         return best if best.score < reading.score - (0 if biased else _UNASKED_GAIN) else reading
 

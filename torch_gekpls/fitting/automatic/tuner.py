@@ -63,7 +63,7 @@ class Tuner:
         self, plain: Observations, required_noise: Tensor, seed: int, most_variance: float
     ) -> None:
         self._plain, self._required = plain, required_noise
-        self._seed, self._most_variance = seed, most_variance
+        self._most_variance = most_variance
         self._blocks = choose_blocks(plain, seed)
 
     def choose(self, folds: Folds) -> tuple[Design, Validation]:
