@@ -9,6 +9,7 @@ import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
 LAYERS = ["support", "data", "kernels", "solvers", "fitting", "io", "models", "problems"]
+LAYERS += ["optimize"]
 
 
 def depth(name):

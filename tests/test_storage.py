@@ -149,7 +149,7 @@ def test_cut_and_foreign_files_get_a_clear_error(tmp_path, change, message):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", 99)
+        patch.setattr(archive.write_archive, "__defaults__", (archive.MODEL._replace(version=99),))
         gk.GEKPLS(*data()).save(tmp_path / "model")
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         gk.load(tmp_path / "model")

@@ -1,4 +1,4 @@
-"""Pictures of a fitted model. Needs the `plot` extra.
+"""Pictures of a fitted model, or of an optimisation. Needs the `plot` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the figure.
 """
@@ -13,12 +13,14 @@ from .models.surrogate import Surrogate, current
 from .support.checks import ArrayLike, as_tensor, integer
 from .support.reporting import import_extra
 
-__all__ = ["plot_importance", "plot_slice", "plot_summary", "plot_validation"]
+__all__ = ["plot_history", "plot_importance", "plot_slice", "plot_summary", "plot_validation"]
 
 _Z95 = 1.96
 _MOST_BARS = 15
 _MOST_POINTS = 300
 _SLICE_POINTS = 200
+_FEASIBLE = 1e-6  # the optimiser's default tol
+_WIDE_RANGE = 100.0  # beyond it, a linear axis shows only the first runs
 
 
 def plot_validation(
@@ -110,6 +112,31 @@ def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> 
         plot_importance(model, output=output, ax=second)
         plot_slice(model, output=output, ax=third)
     return axes[0].figure
+
+
+def plot_history(result: Any, *, ax: Any = None) -> Any:
+    """The objective of each run of `optimize`, and on a second axis the largest violation."""
+    if not hasattr(result, "history"):
+        raise ValueError("result has no history; give the result of minimize, or Optimizer.result")
+    values, violations = result.history.fun, result.history.maxcv
+    runs, failed = np.arange(1, len(values) + 1), np.isnan(values)
+    ax = ax or _new_axes()[0]
+    ax.plot(runs, values, "o", ms=3, label="objective")
+    best = np.fmin.accumulate(np.where(violations <= _FEASIBLE, values, np.nan))
+    ax.step(runs, best, "k", where="post", lw=1, label="best feasible")
+    if failed.any():
+        floor = ax.get_xaxis_transform()
+        ax.plot(runs[failed], np.full(failed.sum(), 0.02), "rx", transform=floor, label="failed")
+    if (finite := values[~failed]).size and finite.max() > _WIDE_RANGE * finite.min() > 0:
+        ax.set_yscale("log")
+    ax.set(xlabel="run", ylabel="objective")
+    lines = [*ax.lines]
+    if (violations > 0).any():
+        second, shown = ax.twinx(), np.where(violations > 0, violations, np.nan)
+        lines += second.semilogy(runs, shown, ".", color="tab:orange", label="violation")
+        second.set_ylabel("violation")
+    ax.legend(handles=lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small")
+    return ax.figure
 
 
 def _new_axes(rows: int = 1, columns: int = 1) -> np.ndarray:

@@ -2,12 +2,16 @@
 
 import importlib
 import inspect
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 
+from tqdm import tqdm
+
+_SECONDS_BEFORE_PROGRESS = 1.0
 _INTERNAL = ("torch_gekpls.", "torch.", "contextlib")
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
@@ -37,6 +41,15 @@ def advance(stage: str) -> None:
 def listening(listener: Callable[[str], None]) -> AbstractContextManager[None]:
     """Call `listener` at each step of the fits inside the block."""
     return _setting(_listener, listener)
+
+
+def progress_bar(unit: str, total: int | None = None, shown: bool | None = None) -> tqdm:
+    """By default on a terminal or in a notebook only, once it has taken long enough to wonder."""
+    if shown is None and "ipykernel" in sys.modules:
+        shown = True
+    delay = 0.0 if shown and total else _SECONDS_BEFORE_PROGRESS
+    hidden = None if shown is None else not shown
+    return tqdm(total=total, unit=unit, disable=hidden, leave=False, delay=delay)
 
 
 def silenced() -> AbstractContextManager[None]:

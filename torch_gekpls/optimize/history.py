@@ -1,0 +1,77 @@
+"""Every run so far, in the order in which it was told."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .region import Limits, Region
+
+
+@dataclass(frozen=True)
+class History:
+    """A run's *responses* are its objective and then its m nonlinear constraints."""
+
+    region: Region
+    limits: Limits  # of the nonlinear constraints
+    designs: Tensor  # (n, d)
+    responses: Tensor  # (n, 1 + m)
+    jacobians: Tensor  # (n, 1 + m, d)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    @cached_property
+    def points(self) -> Tensor:
+        return self.region.point(self.designs)
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        return self.region.slopes(self.jacobians)
+
+    @cached_property
+    def failed(self) -> Tensor:
+        return ~(self.responses.isfinite().all(1) & self.slopes.isfinite().flatten(1).all(1))
+
+    @cached_property
+    def violations(self) -> Tensor:
+        """Of each nonlinear constraint, (n, m)."""
+        return self.limits.violation(self.responses[:, 1:])
+
+    @cached_property
+    def worst_violations(self) -> Tensor:
+        """Of any bound or constraint, (n,)."""
+        return torch.cat([self.violations, self.region.violation(self.designs)[:, None]], 1).amax(1)
+
+    def merits(self, penalties: Tensor) -> Tensor:
+        """The exact penalty function of each run."""
+        return self.responses[:, 0] + self.violations @ penalties
+
+    def first(self, count: int) -> "History":
+        if count == len(self):
+            return self
+        runs = (part[:count] for part in (self.designs, self.responses, self.jacobians))
+        return History(self.region, self.limits, *runs)
+
+    def extended(
+        self, designs: Tensor, responses: Tensor, jacobians: Tensor, limits: Limits | None
+    ) -> "History":
+        """How many values the constraints have is known once a run has succeeded."""
+        limits = limits or self.limits
+        if not self.failed.all() and len(limits.lower) != len(self.limits.lower):
+            raise ValueError(
+                f"the constraints have {len(limits.lower)} values, but they had "
+                f"{len(self.limits.lower)} in earlier runs"
+            )
+
+        def widened(values: Tensor) -> Tensor:
+            extra = 1 + len(limits.lower) - values.shape[1]
+            return pad(values, (*[0, 0] * (values.ndim - 2), 0, extra), value=torch.nan)
+
+        responses = torch.cat([widened(self.responses), widened(responses)])
+        jacobians = torch.cat([widened(self.jacobians), widened(jacobians)])
+        return History(
+            self.region, limits, torch.cat([self.designs, designs]), responses, jacobians
+        )

@@ -1,0 +1,212 @@
+"""Gradient-enhanced kriging of the objective and the constraints around the best run.
+
+Each response is its tangent at that run, plus a multiple of the quasi-Newton quadratic, plus a
+Gaussian process under the Taylor kernel. The length scale, and the kind and size of the runs'
+errors, are those under which the Lagrangian is likeliest.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.taylor import TaylorKernel
+from ..solvers.span import Span, SpanSolver
+from ..support.tensors import TINY
+from .curvature import Spectral
+
+Flaw = Literal["none", "noise", "relative noise", "bias", "value noise"]
+_FLAWS: tuple[Flaw, ...] = ("noise", "relative noise", "bias", "value noise")
+# Degree 4 cannot absorb what far runs contradict, and 8 swings between them.
+_DEGREE = 5
+# Over the distance to the farthest run. The largest is all but a quadratic.
+_LENGTHS = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
+# An error's variance over that of the process, at the median run.
+_FLAW_SIZES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
+_EVIDENCE_FOR_FLAW = 10.0  # in nats: odds of 20,000 to 1
+_RUNS_FOR_FLAW = 3
+# Limits on the quadratic's multiple. Steps that follow noise make it look flatter than it is.
+_LEAST_MULTIPLE, _LEAST_NOISY_MULTIPLE, _MOST_MULTIPLE = 0.1, 0.7, 11.0
+VALUE_ROUND_OFF = 30 * torch.finfo(torch.float64).eps  # of a sum of many terms
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The runs around the centre, in the curvature's coordinates."""
+
+    offsets: Tensor  # (k, d)
+    responses: Tensor  # (1 + k, 1 + m), the centre's first
+    slopes: Tensor  # (1 + k, 1 + m, d)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The posterior mean of the process."""
+
+    kernel: TaylorKernel
+    unit: float
+    points: Tensor  # (k, d)
+    value_weights: Tensor  # (k, 1 + m)
+    slope_weights: Tensor  # (k, 1 + m, d)
+    drift: Tensor  # (1 + m, d): by how much the values' slope differs from the gradients
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        z = z / self.unit
+        k0, k1, k2 = (term[0, 0] for term in self.kernel.terms((self.points @ z)[None]))
+        pulls = self.slope_weights @ z
+        radial = (self.value_weights.T * k1).addcmul_(pulls.T, k2)
+        direct = (k1 @ self.slope_weights.flatten(1)).view_as(self.drift)
+        slopes = direct.addmm_(radial, self.points).add_(self.drift)
+        return k0 @ self.value_weights + k1 @ pulls + self.drift @ z, slopes / self.unit
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """The responses and their slopes at z; the objective is measured from the centre's."""
+
+    responses: Tensor  # (1 + m,)
+    slopes: Tensor  # (1 + m, d)
+    hessian: Spectral
+    multiples: Tensor  # (1 + m,)
+    correction: Correction | None = None
+    flaw: Flaw = "none"
+    slope_noise: float = 0.0  # the standard deviation of a derivative of the Lagrangian
+
+    @staticmethod
+    def quadratic(responses: Tensor, slopes: Tensor, hessian: Spectral) -> "LocalModel":
+        objective = torch.zeros_like(responses)
+        objective[0] = 1
+        return LocalModel(responses * (1 - objective), slopes, hessian, objective)
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        bent = self.hessian(z)
+        values = torch.addmv(self.responses, self.slopes, z).addcmul_(self.multiples, z @ bent / 2)
+        slopes = torch.addr(self.slopes, self.multiples, bent)
+        if self.correction is None:
+            return values, slopes
+        more_values, more_slopes = self.correction(z)
+        return values.add_(more_values), slopes.add_(more_slopes)
+
+
+def fit_local_model(runs: Neighbours, hessian: Spectral, mix: Tensor, doubt: bool) -> LocalModel:
+    """`mix` makes the Lagrangian of the responses; with `doubt`, the runs may have errors."""
+    prior = LocalModel.quadratic(runs.responses[0], runs.slopes[0], hessian)
+    if not len(runs.offsets):
+        return prior
+    evidence = _Evidence(runs, hessian, mix)
+    best = evidence.likeliest([_Guess(length) for length in _LENGTHS])
+    best = evidence.likeliest([_Guess(best.guess.length * by) for by in (0.5, 2)], best)
+    if doubt and len(runs.offsets) >= _RUNS_FOR_FLAW:
+        longer = 2 * best.guess.length  # errors that are taken for signal shorten it
+        flawed = evidence.likeliest(
+            [_Guess(longer, flaw, size) for flaw in _FLAWS for size in _FLAW_SIZES]
+        )
+        length, flaw, size = flawed.guess
+        nearby = [_Guess(length * by, flaw, size) for by in (0.5, 2, 4)]
+        nearby += [_Guess(length, flaw, size * by) for by in (0.2, 5)]
+        flawed = evidence.likeliest(nearby, flawed)
+        best = flawed if flawed.loss + _EVIDENCE_FOR_FLAW < best.loss else best
+    return evidence.posterior(best, prior)
+
+
+class _Guess(NamedTuple):
+    length: float
+    flaw: Flaw = "none"
+    size: float = 0.0
+
+
+class _Scored(NamedTuple):
+    guess: _Guess
+    loss: float  # the negative log-likelihood, up to a constant
+    multiple: float
+    variance: float
+
+
+class _Evidence:
+    """What the tangents leave of the runs, in units that put the farthest at distance 1."""
+
+    def __init__(self, runs: Neighbours, hessian: Spectral, mix: Tensor) -> None:
+        self.mix, self.unit = mix, float(runs.offsets.norm(dim=1).max())
+        self.span = Span.of(runs.offsets / self.unit)
+        self.distances = self.span.points.norm(dim=1)
+        bent = hessian(runs.offsets)
+        values = runs.responses[1:] - runs.responses[0] - runs.offsets @ runs.slopes[0].T
+        # The quadratic is one more response, the last.
+        self.values = torch.cat([values, (bent * runs.offsets).sum(1, keepdim=True) / 2], 1)
+        self.slopes = torch.cat([runs.slopes[1:] - runs.slopes[0], bent[:, None]], 1) * self.unit
+        size = float(self.slopes[:, -1].abs().max())
+        self.size = max(size, TINY)
+        pair = torch.block_diag(mix[None], mix.new_ones(1, 1)) / self.size
+        pair[0, -1] = -pair[1, -1]
+        self.tested = (
+            self.values @ pair.T,
+            pair @ self.slopes,
+        )  # the Lagrangian's rest, the quadratic
+        lost = VALUE_ROUND_OFF / self.size * runs.responses[1:].abs() @ mix.abs()
+        signal = (self.tested[1][:, 0].norm(dim=1) * self.distances).clamp_min(TINY**0.5)
+        self.round_off = (lost / signal).square().clamp_max(1e12)
+        steepness = (mix @ runs.slopes).norm(dim=1).clamp_min(TINY**0.25)
+        self.steepness = (steepness[1:] / steepness[0]).square()
+
+    def likeliest(self, guesses: list[_Guess], rival: _Scored | None = None) -> _Scored:
+        solver = self._solver(guesses)[0]
+        products = solver.products(*self.tested)
+        rest, shared, quadratic = products[:, 0, 0], products[:, 0, 1], products[:, 1, 1]
+        least = [_LEAST_MULTIPLE if g.flaw == "none" else _LEAST_NOISY_MULTIPLE for g in guesses]
+        extra = (
+            (shared / quadratic).maximum(rest.new_tensor(least) - 1).clamp_max(_MOST_MULTIPLE - 1)
+        )
+        misfit = (rest - 2 * extra * shared + extra.square() * quadratic).maximum(1e-14 * rest)
+        # k runs and their gradients span 2k directions at most; the zeros in others are no news.
+        k, d = self.span.points.shape
+        directions = min(d, 2 * k)
+        count, misfit = k * (1 + directions), misfit.clamp_min(TINY)
+        losses = solver.half_log_determinant(directions) + count / 2 * misfit.log()
+        index = int(losses.nan_to_num(math.inf).argmin())
+        found = (float(x[index]) for x in (losses, 1 + extra, misfit / count))
+        best = _Scored(guesses[index], *found)
+        return best if rival is None or best.loss < rival.loss else rival
+
+    def posterior(self, best: _Scored, prior: LocalModel) -> LocalModel:
+        solver, kernel, bias = self._solver([best.guess])
+        values, slopes = solver.weights(0, self.values, self.slopes)
+        shared = self.values[:, -1] @ values + (slopes * self.slopes[:, -1:]).sum((0, 2))
+        # Constraints get their least-squares multiples, and the objective the Lagrangian's rest.
+        multiples = (shared[:-1] / shared[-1]).nan_to_num(0.0, 0.0, 0.0)
+        multiples[0] = best.multiple - self.mix[1:] @ multiples[1:]
+        values = values[:, :-1] - values[:, -1:] * multiples
+        slopes = slopes[:, :-1] - slopes[:, -1:] * multiples[:, None]
+        drift = bias * values.T @ self.span.points
+        correction = Correction(kernel, self.unit, self.span.points, values, slopes, drift)
+        noise = math.sqrt(best.variance * kernel.series[0, 1, 0]) * self.size / self.unit
+        # The centre's value is kept, as the steps are judged against it.
+        responses = prior.responses - correction(torch.zeros_like(drift[0]))[0]
+        return LocalModel(
+            responses, prior.slopes, prior.hessian, multiples, correction, best.guess.flaw, noise
+        )
+
+    def _solver(self, guesses: list[_Guess]) -> tuple[SpanSolver, TaylorKernel, Tensor]:
+        """The centre's own errors are terms 0 and 1 of the series, since every run is measured
+        from it. A bias is a linear term that only the values have."""
+        points = self.span.points
+        series = points.new_tensor(
+            [
+                [
+                    (p > 1) * guess.length ** (4 - 2 * p) / math.factorial(p)
+                    for p in range(1 + _DEGREE)
+                ]
+                for guess in guesses
+            ]
+        )
+        own = TaylorKernel.of(series).terms(self.distances.square()[None])
+        of_value, of_slope = (term[:, 0].quantile(0.5, dim=1) for term in own[:2])
+        sizes = points.new_tensor([[g.size * (g.flaw == flaw) for g in guesses] for flaw in _FLAWS])
+        noise, relative, bias = sizes[:3] * of_slope
+        series[:, 0], series[:, 1] = sizes[3] * of_value, noise + relative
+        of_values = torch.diag_embed(own[0][:, 0] * self.round_off + series[:, :1])
+        of_values += bias[:, None, None] * (points @ points.T)
+        of_slopes = noise[:, None] + relative[:, None] * self.steepness
+        kernel = TaylorKernel.of(series)
+        return SpanSolver.of(self.span, kernel, of_values, of_slopes), kernel, bias

@@ -1,0 +1,88 @@
+"""A local search: what it remembers of the runs, and how each new one changes that."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..support.tensors import TINY
+from .history import History
+from .local_model import VALUE_ROUND_OFF
+
+# The trust region's radius over the last step. Noise fails many good steps, so it shrinks less.
+_GROWTH, _SHRINK, _NOISY_SHRINK, _WILD_SHRINK = 3.0, 0.5, 0.7, 0.25
+# After a step that hardly turned any gradient, it grows to where they would turn by this share.
+_TURN, _FASTEST_GROWTH = 0.3, 30.0
+# A run is wild if it rose by this many times what its tangent promised, and not as a parabola.
+_WILD_RISE = 100.0
+# A step is at most this many reaches long, however the curvature has changed.
+LONGEST_STEP = 5.0
+
+
+@dataclass(frozen=True)
+class Search:
+    centre: int  # the best run, by the penalties of its time
+    reach: Tensor  # a step as long as the trust region's radius, in whatever metric
+    multipliers: Tensor  # (m,)
+    penalties: Tensor  # (m,)
+    pairs: tuple[tuple[int, int], ...] = ()  # each run, after the centre that it stepped from
+    wild: tuple[int, ...] = ()  # runs that would mislead a smooth model
+    improved: bool = True
+    flawed: bool = False
+    noise: float = 0.0  # the length of a gradient's error
+
+    @staticmethod
+    def from_run(history: History, run: int) -> "Search":
+        zeros, slope = torch.zeros_like(history.limits.lower), history.slopes[run, 0]
+        reach = slope / slope.norm() if slope.norm() > 0 else torch.ones_like(slope)
+        return Search(run, reach / reach.norm(), zeros, zeros)
+
+    @property
+    def mix(self) -> Tensor:
+        """The weights of the responses in the Lagrangian."""
+        return torch.cat([self.reach.new_ones(1), self.multipliers])
+
+    def after(self, history: History, run: int, origin: int, company: int) -> "Search":
+        """Take in a run that stepped from `origin`, one of `company` that were under way."""
+        step = history.points[run] - history.points[origin]
+        if not step.norm() > 0:
+            return self
+        taken = replace(self, pairs=(*self.pairs, (origin, run)))
+        if history.failed[run]:
+            return self._shrunk(step, _SHRINK, origin, company)
+        if not history.region.holds(history.designs[run]):
+            return taken
+        merits = history.merits(self.penalties)
+        if merits[run] < merits[self.centre]:
+            reach = step * self._growth(history, run, origin)
+            return replace(taken, centre=run, reach=reach, improved=True)
+        if self._is_wild(history, run, origin):
+            return replace(
+                self._shrunk(step, _WILD_SHRINK, origin, company), wild=(*self.wild, run)
+            )
+        if merits[run] < merits[origin]:
+            return taken
+        return taken._shrunk(step, _NOISY_SHRINK if self.flawed else _SHRINK, origin, company)
+
+    def _shrunk(self, step: Tensor, factor: float, origin: int, company: int) -> "Search":
+        ratio = float(step.norm() / self.reach.norm())
+        if origin != self.centre or ratio > 2 * LONGEST_STEP:  # it is no test of this region
+            return self
+        shorter = company == 1 or factor * ratio < 1
+        return replace(self, reach=step * factor if shorter else self.reach, improved=False)
+
+    def _growth(self, history: History, run: int, origin: int) -> float:
+        before = history.slopes[origin]
+        turn = (
+            (history.slopes[run] - before).norm(dim=1) / before.norm(dim=1).clamp_min(TINY)
+        ).max()
+        return float((_TURN / turn).clamp(_GROWTH, _FASTEST_GROWTH))
+
+    def _is_wild(self, history: History, run: int, origin: int) -> bool:
+        step = history.points[run] - history.points[origin]
+        ends, weights = [origin, run], torch.cat([step.new_ones(1), self.penalties])
+        rise = history.merits(self.penalties)[ends].diff()[0]
+        responses, tangents = history.responses[ends], history.slopes[ends] @ step
+        promised = (tangents[0].abs() + VALUE_ROUND_OFF * responses[0].abs()) @ weights
+        beyond_parabola = (responses[1] - responses[0] - tangents.mean(0)).abs() @ weights
+        return bool(rise > _WILD_RISE * promised and beyond_parabola > rise / 2)

@@ -1,0 +1,111 @@
+"""When a search ends, and why."""
+
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from ..support.tensors import TINY
+from .history import History
+from .local_model import VALUE_ROUND_OFF
+from .planning import Plan
+from .quadratic_program import multipliers
+from .search import Search
+
+# A violation changes the objective at first order, and a gradient only at second.
+_FEASIBILITY_SHARE = 1e-2
+# No input's reference is smaller than this share of the largest, or round-off would never pass.
+_FAINTEST_INPUT = 1e-8
+_SHORTEST_STEP = 1e-3  # times tol, and the distance that each input has covered
+_FARTHEST = 1e30  # scales from the origin
+
+
+class Status(Enum):
+    """The value is `result.status`."""
+
+    OPTIMAL = 0
+    OUT_OF_RUNS = 1
+    PRECISE = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    NO_RUN = 6
+    RUNNING = 7
+    STOPPED = 99
+
+    @property
+    def success(self) -> bool:
+        return self in (Status.OPTIMAL, Status.PRECISE)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "converged: the constraints hold, and the projected gradient is within tol",
+    Status.OUT_OF_RUNS: "stopped after max_runs runs, before the optimality test was met",
+    Status.PRECISE: "converged: no step lowers the value by more than its round-off, and the "
+    "projected gradient is within the square root of tol",
+    Status.STALLED: "stalled: no nearby run is better, though the gradient says that one should "
+    "be; the gradients may be inexact, the function rough, or the runs beyond may fail",
+    Status.INFEASIBLE: "stalled where the constraints do not hold and no nearby run mends them; "
+    "they may contradict each other",
+    Status.UNBOUNDED: "the objective keeps falling as x grows; it seems to be unbounded",
+    Status.NO_RUN: "no run within the bounds and linear constraints has succeeded",
+    Status.RUNNING: "the optimality test is not met yet",
+    Status.STOPPED: "`callback` raised `StopIteration`",
+}
+
+
+def feasible(history: History, tol: float) -> Tensor:
+    """Whether each run's nonlinear constraints hold to `tol`, and to `tol` of their slopes."""
+    slopes = history.slopes[~history.failed, 1:].norm(dim=2)
+    steepest = torch.cat([slopes, slopes.new_zeros(1, slopes.shape[1])]).amax(0)
+    own = (history.jacobians[:, 1:].nan_to_num().abs() @ history.designs.abs()[..., None])[..., 0]
+    allowed = (tol * steepest.clamp_max(1)).maximum(VALUE_ROUND_OFF * own)
+    return ~history.failed & (history.violations <= allowed).all(1)
+
+
+def optimality(history: History, search: Search, faintest: float = _FAINTEST_INPUT) -> float:
+    """The largest derivative of the Lagrangian at the centre, over its input's reference.
+
+    That is the largest derivative in that input of any run, but at most `max(1, |f|)`: so neither
+    the units of f nor a start that is far out can pass the test early.
+    """
+    sound = ~history.failed
+    sound[list(search.wild)] = False
+    responses, slopes = history.responses[search.centre], history.slopes[search.centre]
+    steepest = history.slopes[sound, 0].abs().amax(0)
+    most = float(steepest.max().minimum(responses[0].abs().clamp_min(1))) or 1.0
+    rows, limits = history.region.rows
+    values = torch.cat([responses[1:], rows @ history.points[search.centre]])
+    rows, limits = torch.cat([slopes[1:], rows]), history.limits.joined(limits)
+    free = limits.nearest(values) - rows @ slopes[0] / most
+    cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
+    y = most * multipliers(rows @ rows.T, free, limits.lower, limits.upper, cap, guess)
+    references = steepest.maximum(y.abs() @ rows.abs()).clamp(faintest * most, most)
+    residual = (slopes[0] + y @ rows).abs() - VALUE_ROUND_OFF * slopes[0].abs()
+    return float((residual.clamp_min(0) / references.clamp_min(TINY)).max())
+
+
+def is_optimal(history: History, search: Search, tol: float) -> bool:
+    holds = feasible(history, _FEASIBILITY_SHARE * tol)[search.centre]
+    return bool(holds) and optimality(history, search) <= tol
+
+
+def verdict(history: History, plan: Plan, tol: float) -> Status:
+    """For a centre that is not optimal."""
+    search, points = plan.search, history.points
+    centre = points[search.centre]
+    if centre.abs().max() > _FARTHEST:
+        return Status.UNBOUNDED
+    covered = (points - centre).abs().amax(0)
+    short = ((plan.point - centre).abs() <= _SHORTEST_STEP * tol * covered).all()
+    futile = abs(plan.gain) <= VALUE_ROUND_OFF * abs(float(history.responses[search.centre, 0]))
+    if not torch.equal(plan.point, centre) and (search.improved or not (short or futile)):
+        return Status.RUNNING
+    if not feasible(history, tol)[search.centre]:
+        # A constraint may be flat at the start, as at the middle of a sphere, and nowhere else.
+        return Status.INFEASIBLE if search.pairs else Status.RUNNING
+    return Status.PRECISE if optimality(history, search, 1.0) <= tol**0.5 else Status.STALLED

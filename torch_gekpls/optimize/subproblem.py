@@ -1,0 +1,182 @@
+"""The best step by the local model, found by sequential quadratic programming within a ball."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..support.tensors import TINY
+from .curvature import Spectral, inverse_update
+from .local_model import LocalModel
+from .quadratic_program import multipliers
+from .region import Limits
+
+_MOST_ITERATIONS, _MOST_BACKTRACKS = 30, 12
+_SETTLED = 1e-3  # the model is seldom better than this share of its step
+# The path reaches the ball in several steps, so that it bends as the model does.
+_FIRST_SHARE, _LONGEST_SHARE = 0.4, 0.5
+# A linearised constraint is given up once it asks for this many times the natural step.
+_ELASTIC = 1e5
+_SUFFICIENT_DECREASE, _DAMPING = 1e-2, 0.2  # Armijo's and Powell's usual constants
+_CORRECTIONS, _MENDING_SHARE = 2, 0.1  # second-order corrections may pass the ball by a little
+PENALTY_MARGIN = 1.5  # an exact penalty must exceed its multiplier
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Steps z from the centre, with the nonlinear constraints' `limits` and `room` for `rows z`."""
+
+    limits: Limits
+    rows: Tensor
+    room: Limits
+
+    @cached_property
+    def gram(self) -> Tensor:
+        return self.rows @ self.rows.T
+
+    def first_order_multipliers(self, model: LocalModel) -> Tensor:
+        """Of the quadratic model's step, if it need not mend any violation.
+
+        Those that pay for mending would feed on the curvature that they themselves scale.
+        """
+        origin = torch.zeros_like(model.slopes[0])
+        values, slopes = model(origin)
+        values[1:] = self.limits.nearest(values[1:])
+        program = _Program(self, model.hessian.mapped(torch.reciprocal), values, slopes)
+        program.step(origin, values, slopes)
+        return program.y[: len(values) - 1]
+
+    def solve(self, model: LocalModel, radius: float) -> Tensor:
+        z = torch.zeros_like(model.slopes[0])
+        values, slopes = model(z)
+        program = _Program(self, model.hessian.mapped(torch.reciprocal), values, slopes)
+        first = step = program.step(z, values, slopes)
+        if shift := _shift(model.hessian, first, _FIRST_SHARE * radius):
+            inverse = model.hessian.mapped(lambda value: 1 / (value + shift))
+            program = _Program(self, inverse, values, slopes, program.y)
+            step = program.step(z, values, slopes)
+        m, penalties = len(values) - 1, torch.zeros_like(values[1:])
+        for _ in range(_MOST_ITERATIONS):
+            pulls = program.y[:m].abs()
+            penalties = (PENALTY_MARGIN * pulls).maximum((penalties + pulls) / 2)
+            merit = self.merit(values, penalties)
+            slope = self.merit(values + slopes @ step, penalties) - merit
+            if not slope < 0 or step.norm() < _SETTLED * z.norm():
+                break
+            to_ball = _share_to_ball(z, step, radius)
+            share = min(1.0, to_ball, _LONGEST_SHARE * radius / float(step.norm()))
+            for _ in range(_MOST_BACKTRACKS):
+                new_values, new_slopes = model(z + share * step)
+                change = self.merit(new_values, penalties) - merit
+                if change <= _SUFFICIENT_DECREASE * share * slope:
+                    break
+                share *= min(0.5, max(0.1, -slope * share / 2 / (change - slope * share)))
+            else:
+                break
+            z = z + share * step
+            if share == to_ball:
+                return self._mended(model, program, z, _MENDING_SHARE * radius)
+            program.learn(share, step, slopes, new_slopes)
+            values, slopes = new_values, new_slopes
+            step = program.step(z, values, slopes)
+        return z if z.any() else first * (radius / first.norm()).clamp_max(1)
+
+    def _mended(self, model: LocalModel, program: "_Program", z: Tensor, longest: float) -> Tensor:
+        """Back towards the curved constraints, which the last straight piece of a path has left."""
+        values, slopes = model(z)
+        for _ in range(_CORRECTIONS):
+            lengths = slopes[1:].norm(dim=1).clamp_min(TINY)
+            if not (before := (self.limits.violation(values[1:]) / lengths).sum()) > 0:
+                break
+            slopes[0] = 0
+            step = program.step(z, values, slopes)
+            moved = z + step * (longest / step.norm()).clamp_max(1)
+            values, slopes = model(moved)
+            if not (self.limits.violation(values[1:]) / lengths).sum() < before:
+                break
+            z = moved
+        return z
+
+    def merit(self, values: Tensor, penalties: Tensor) -> float:
+        return float(values[0] + penalties @ self.limits.violation(values[1:]))
+
+    def within(self, normals: Tensor, distances: Tensor) -> "Subproblem":
+        """With `normals z ≤ distances` too."""
+        room = self.room.joined(Limits(torch.full_like(distances, -torch.inf), distances))
+        return replace(self, rows=torch.cat([self.rows, normals]), room=room)
+
+
+class _Program:
+    """The quadratic programs along one path, with the inverse Hessian `scale I + left rightᵀ`."""
+
+    def __init__(
+        self,
+        problem: Subproblem,
+        inverse: Spectral,
+        values: Tensor,
+        slopes: Tensor,
+        guess: Tensor | None = None,
+    ) -> None:
+        self.rows, self.limits = problem.rows, problem.limits.joined(problem.room)
+        self.scale, self.left, self.right = inverse.values[-1], inverse.basis.T, inverse.basis.T
+        self.left = self.left * inverse.excess[:, None]
+        along = self.rows @ inverse.basis
+        self.gram = (problem.gram * self.scale).addmm_(along * inverse.excess, along.T)
+        self.y = torch.zeros_like(self.limits.lower) if guess is None else guess
+        lengths = (slopes * self._inverse(slopes)).sum(1).clamp_min(0).sqrt()
+        distances = (problem.limits.violation(values[1:]) / lengths[1:]).nan_to_num(0.0, 0.0)
+        natural = lengths[0] + distances.sum()
+        cap = (_ELASTIC * natural / lengths[1:]).nan_to_num(0.0, 0.0)
+        self.cap = torch.cat([cap, torch.full_like(problem.room.lower, torch.inf)])
+
+    def step(self, z: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+        m, moves = len(values) - 1, self._inverse(slopes)
+        if not len(self.y):
+            self.residual = slopes[0]
+            return -moves[0]
+        coupling = torch.cat([slopes[1:] @ moves.T, self.rows @ moves.T])
+        gram = self.gram
+        if m:
+            gram = torch.cat([coupling[:, 1:], torch.cat([coupling[m:, 1:].T, gram])], 1)
+        free = torch.cat([values[1:], self.rows @ z]) - coupling[:, 0]
+        self.y = multipliers(gram, free, self.limits.lower, self.limits.upper, self.cap, self.y)
+        self.residual = slopes[0] + self.y[:m] @ slopes[1:] + self.y[m:] @ self.rows
+        return -self._inverse(self.residual)
+
+    def learn(self, share: float, step: Tensor, slopes: Tensor, new_slopes: Tensor) -> None:
+        """A damped BFGS update, after `share` of the last step."""
+        turned = new_slopes - slopes
+        change = turned[0] + self.y[: len(turned) - 1] @ turned[1:]
+        step, expected = share * step, -share * self.residual
+        old, new = float(step @ expected), float(step @ change)
+        if not old > 0:
+            return
+        if new < _DAMPING * old:
+            change = expected.lerp(change, (1 - _DAMPING) * old / (old - new))
+        pair = torch.stack([step, inverse_update(step, change, self._inverse(change))])
+        self.left, self.right = torch.cat([self.left, pair]), torch.cat([self.right, pair.flip(0)])
+        seen = self.rows @ pair.T
+        self.gram.addmm_(seen, seen.flip(1).T)
+
+    def _inverse(self, rows: Tensor) -> Tensor:
+        return ((rows @ self.left.T) @ self.right).addcmul_(rows, self.scale)
+
+
+def _shift(hessian: Spectral, step: Tensor, length: float) -> float:
+    """What added to the Hessian shortens its step to about `length` (Moré and Sorensen)."""
+    along = step @ hessian.basis
+    parts = torch.cat([along, (step - hessian.basis @ along).norm()[None]])
+    shift = 0.0
+    for _ in range(_MOST_ITERATIONS):
+        squares = (parts * hessian.values / (hessian.values + shift)).square()
+        if not (found := float(squares.sum().sqrt())) > 1.1 * length:
+            break
+        shift += found**2 / float((squares / (hessian.values + shift)).sum()) * (found / length - 1)
+    return shift
+
+
+def _share_to_ball(z: Tensor, step: Tensor, radius: float) -> float:
+    z, step = z / radius, step / radius
+    along, square = float(z @ step), float(step @ step)
+    return (max(along**2 + square * (1 - float(z @ z)), 0) ** 0.5 - along) / square
