@@ -13,6 +13,7 @@ from torch_gekpls import cli
 from torch_gekpls.io.tables.datasets import training_data
 from torch_gekpls.io.tables.pairing import pair_with_inputs
 from torch_gekpls.io.tables.table import Dialect, read_table
+from torch_gekpls.support import reporting
 
 CLEAN = (
     "x1,x2,x10,y,dy_x10,dy_x1,dy_x2\n0.5,1.25,-3.0,10.5,0.1,0.2,0.3\n"
@@ -240,7 +241,7 @@ def test_errors_are_one_line(files, capsys, command, message):
 
 
 def test_progress_shows_on_a_terminal_only(files, capsys, monkeypatch):
-    monkeypatch.setattr(cli, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(reporting, "_SECONDS_BEFORE_PROGRESS", 0)
     cli.main(["fit", "runs.npz", "--model", "gekpls"])
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

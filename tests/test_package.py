@@ -9,12 +9,12 @@ import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
 LAYERS = ["support", "data", "kernels", "solvers", "fitting", "io", "models", "problems"]
-LAYERS += ["optimize"]
+LAYERS += ["optimize", "cli"]
 
 
 def depth(name):
-    """Loose modules are what users import, and come last."""
-    return len(LAYERS) if (PACKAGE / f"{name}.py").exists() else LAYERS.index(name)
+    """Loose modules are what users import, and rank with the command."""
+    return len(LAYERS) - 1 if (PACKAGE / f"{name}.py").exists() else LAYERS.index(name)
 
 
 def test_every_folder_is_ranked_and_few_modules_are_loose():

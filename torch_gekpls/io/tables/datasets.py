@@ -23,11 +23,12 @@ class Dataset:
 def training_data(
     table: Table,
     inputs: Sequence[str],
-    outputs: Sequence[str],
+    outputs: Sequence[str | int],
     gradients: Sequence[str],
     gradient_table: Table | None = None,
+    keep_failed: bool = False,
 ) -> Dataset:
-    """Select and pair the columns, and leave out the runs that have no output."""
+    """Select and pair the columns. Runs that have no output are left out, or kept with NaN."""
     if table.arrays:
         inputs, outputs = inputs or ["X"], outputs or ["y"]
         if not gradients and gradient_table is None and "dy" in map(key, table.arrays):
@@ -57,11 +58,17 @@ def training_data(
             "--inputs, --output and --gradients select the same columns; each needs its own"
         )
     input_names, output_names = _names(table, input_columns), _names(table, output_columns)
-    rows = _successful_rows(table, output_columns)
-    X = pd.DataFrame(table.checked_numbers(input_columns, rows), columns=input_names)
+    sound = _successful_rows(table, output_columns, keep_failed)
+    rows = sound
+    if keep_failed:  # a failed run is of use if its design can be read
+        rows = np.union1d(sound, np.flatnonzero(np.isfinite(table.numbers(input_columns)).all(1)))
+    X = pd.DataFrame(table.checked_numbers(input_columns, sound), columns=input_names)
+    if len(rows) > len(sound):
+        X = pd.DataFrame(table.numbers(input_columns, rows), columns=input_names)
     # A warning about a run then names its place in the file.
     places = table.cells.index[rows].rename("row" if table.arrays else "line")
-    y = pd.DataFrame(table.checked_numbers(output_columns, rows), places, output_names)
+    y, succeeded = pd.DataFrame(np.nan, places, output_names), np.searchsorted(rows, sound)
+    y.iloc[succeeded] = table.checked_numbers(output_columns, sound)
     if not groups:
         return Dataset(X, y, None, [])
     named = source.has_header and table.has_header and not source.arrays
@@ -71,11 +78,11 @@ def training_data(
         names = _names(source, columns)
         axes = pair_with_inputs(names, input_names) if named else None
         axes = axes or _in_order(names, input_names, ordered)
-        dy[:, output, axes] = source.checked_numbers(columns, rows, gaps=True)
+        dy[succeeded[:, None], output, axes] = source.checked_numbers(columns, sound, gaps=True)
         pairing.append(
             {input_names[axis]: name for axis, name in sorted(zip(axes, names, strict=True))}
         )
-    if absent := X.columns[np.isnan(dy).all(0).any(0)].tolist():
+    if not keep_failed and (absent := X.columns[np.isnan(dy).all(0).any(0)].tolist()):
         count = f"{len(absent)} of the inputs ({listed(absent)})"
         warn(f"{source.path} has no derivative at all for {count}")
     return Dataset(X, y, dy, pairing)
@@ -131,14 +138,24 @@ def prediction_csv(
         if gradient is not None:
             names += [f"d{output}/d{name}" for name in X.columns]
             blocks.append(gradient[:, index])
+    return csv_text(names, np.column_stack(blocks))
+
+
+def csv_text(names: Sequence[str], numbers: np.ndarray) -> str:
+    """With every digit."""
     # An apostrophe keeps a spreadsheet from running a name as a formula.
     header = ["'" + name if name.lstrip().startswith(FORMULA_STARTS) else name for name in names]
-    frame = pd.DataFrame(np.column_stack(blocks))
-    return frame.to_csv(header=header, index=False, lineterminator="\n")
+    return pd.DataFrame(numbers).to_csv(header=header, index=False, lineterminator="\n")
 
 
-def _select(table: Table, selectors: Sequence[str]) -> list[int]:
-    found = (column for selector in table.split(selectors) for column in table.find(selector))
+def _select(table: Table, selectors: Sequence[str | int]) -> list[int]:
+    """An integer is a column that was found already."""
+    found: list[int] = []
+    for given in selectors:
+        if isinstance(given, int):
+            found.append(given)
+        else:
+            found += [column for part in table.split([given]) for column in table.find(part)]
     return list(dict.fromkeys(found))
 
 
@@ -159,7 +176,7 @@ def _names(table: Table, columns: list[int]) -> list[str]:
     return names
 
 
-def _successful_rows(table: Table, outputs: list[int]) -> np.ndarray:
+def _successful_rows(table: Table, outputs: list[int], keep_failed: bool) -> np.ndarray:
     failed = ~np.isfinite(table.numbers(outputs))
     if failed.any() and not table.arrays:
         # A word such as "diverged" marks a failure; "1.2.3" or "12 N" is a mistake.
@@ -170,9 +187,9 @@ def _successful_rows(table: Table, outputs: list[int]) -> np.ndarray:
         )
         table.reject(failed & garbled, outputs, slice(None), "is not a finite number")
     failed = failed.any(1)
-    if failed.all():
+    if failed.all() and not (keep_failed and len(failed)):
         raise ValueError(f"{table.path} has no row with a number for every output")
-    if failed.any():
+    if failed.any() and not keep_failed:
         where = f"{'rows' if table.arrays else 'lines'} {listed(table.cells.index[failed])}"
         warn(f"left out {failed.sum()} of {len(failed)} rows that have no output ({where})")
     return np.flatnonzero(~failed)

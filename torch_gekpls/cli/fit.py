@@ -1,0 +1,118 @@
+"""`torch-gekpls fit`."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit
+from ..data.outliers import absurd_doubt, absurd_values
+from ..fitting.automatic.verdict import skill_doubt
+from ..io.tables.datasets import Dataset, training_data
+from ..io.tables.table import Dialect, read_table
+from ..models.surrogate import Surrogate, current
+from ..problems import nrmse, relative_error
+from ..support.reporting import import_extra, listening, progress_bar, warn
+from .output import check_targets, save_figure
+
+_VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
+_GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": IndirectGEK}
+_HELD_OUT_RUNS = 100  # enough to tell a model from a constant
+
+
+def run(options: argparse.Namespace, dialect: Dialect) -> None:
+    check_targets([options.save, options.plot], [options.file, options.gradient_file])
+    if options.plot:
+        import_extra("matplotlib", "plot")
+    second = read_table(options.gradient_file, dialect) if options.gradient_file else None
+    table = read_table(options.file, dialect)
+    data = training_data(table, options.inputs, options.output, options.gradients, second)
+    train, test = _split(len(data.X), options.holdout, options.seed)
+    print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
+    for output, pairs in zip(data.y.columns, data.pairing, strict=False):
+        pairing = ", ".join(f"{name} <- {column}" for name, column in pairs.items())
+        print(f"gradients of {output}: {pairing}")
+    start = time.perf_counter()
+    with _progress():
+        model = _fitted(options, data, train)
+    print(f"model: {model}\ntime: {time.perf_counter() - start:.2f} s")
+    held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
+    if held_out:
+        predicted = model.predict(held_out[0]).reshape(len(test), -1).T
+        actual = torch.tensor(held_out[1].to_numpy()).T
+        for output, scaled, relative in zip(
+            data.y.columns, nrmse(predicted, actual), relative_error(predicted, actual), strict=True
+        ):
+            print(f"held-out error of {output}: NRMSE {scaled:.4g}, relative error {relative:.4g}")
+    if options.save:
+        model.save(options.save)
+        print(f"saved: {options.save}")
+    if options.plot:
+        from ..plots import plot_summary
+
+        save_figure(plot_summary(model, *held_out), options.plot)
+        print(f"plot: {options.plot}")
+
+
+def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    if seed < 0:
+        raise ValueError(f"--seed must not be negative; got {seed}")
+    if not 0 <= holdout < 1:
+        raise ValueError(f"--holdout must be at least 0 and below 1; got {holdout}")
+    held = round(holdout * count)
+    if holdout and not 2 <= held < count:
+        raise ValueError(
+            f"--holdout {holdout} holds out {held} of {count} rows; it needs 2 to test and 1 "
+            "to train"
+        )
+    order = np.random.default_rng(seed).permutation(count) if held else np.arange(count)
+    return order[: count - held], order[count - held :]
+
+
+def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Surrogate:
+    X, y, dy = data.X.iloc[rows], data.y.iloc[rows], None if data.dy is None else data.dy[rows]
+    if y.shape[1] == 1:
+        y, dy = y.iloc[:, 0], None if dy is None else dy[:, 0]
+    settings = {name: value for name in ("kernel", "trend") if (value := getattr(options, name))}
+    if options.model == "auto":
+        if settings:
+            raise ValueError(
+                "--model auto chooses the kernel and the trend itself; name a model to set them"
+            )
+        return fit(X, y, dy, seed=options.seed, memory_limit_gb=options.memory_limit_gb)
+    settings["memory_limit_gb"] = options.memory_limit_gb
+    if options.model in _VALUE_MODELS:
+        return _doubted(_VALUE_MODELS[options.model](X, y, **settings), y.index, options.seed)
+    if dy is None:
+        raise ValueError(f"--model {options.model} needs --gradients or --gradient-file")
+    return _doubted(_GRADIENT_MODELS[options.model](X, y, dy, **settings), y.index, options.seed)
+
+
+def _doubted(model: Surrogate, lines: pd.Index, seed: int) -> Surrogate:
+    """Fit a named model, with the warnings that `gk.fit` would give of its data and its skill."""
+    runs = current(model).runs
+    if doubt := absurd_doubt(runs, absurd_values(runs), lines):
+        warn(f"{doubt}. Delete such runs, or use --model auto, which leaves them out")
+    state = current(model.fit(seed))
+    if doubt := skill_doubt(
+        state, state.misses(seed, _HELD_OUT_RUNS).errors * state.fit.scaling.spread
+    ):
+        warn(doubt)
+    return model
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    """Count a fit's steps on a terminal, once it has taken long enough to wonder."""
+    with progress_bar(" steps") as bar:
+
+        def step(stage: str) -> None:
+            bar.set_description(f"fitting: {stage}", refresh=False)
+            bar.update()
+
+        with listening(step):
+            yield

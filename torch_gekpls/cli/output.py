@@ -1,0 +1,38 @@
+"""Where the command's results and messages go."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..support.files import check_writable, replacing
+
+
+def tell(kind: str, message: object) -> None:
+    tqdm.write(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def check_targets(targets: Sequence[Path | None], sources: Sequence[Path | None]) -> None:
+    """Fail before the work, and never write over an input."""
+    taken = [path.resolve() for path in sources if path]
+    for target in filter(None, targets):
+        check_writable(target)
+        if target.resolve() in taken:
+            raise ValueError(f"{target} is already used by this command; write to another file")
+        taken.append(target.resolve())
+
+
+def write(text: str, path: Path | None) -> None:
+    """To the file, or else to standard output."""
+    if path is None:
+        sys.stdout.write(text)
+    else:
+        with replacing(path) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:] or "png")

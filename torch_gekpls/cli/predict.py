@@ -1,0 +1,29 @@
+"""`torch-gekpls predict`."""
+
+import argparse
+
+import numpy as np
+
+from .. import load
+from ..io.tables.datasets import prediction_csv, query_points
+from ..io.tables.table import Dialect, read_table
+from ..models.surrogate import current
+from .output import check_targets, write
+
+
+def run(options: argparse.Namespace, dialect: Dialect) -> None:
+    check_targets([options.out], [options.model, options.file])
+    model = load(options.model, memory_limit_gb=options.memory_limit_gb)
+    runs = current(model).runs
+    layout, d = runs.layout, runs.X.shape[-1]
+    if layout.trials:
+        raise ValueError(
+            f"{options.model} holds a batch of trials {layout.trials}; predict with it from Python"
+        )
+    X = query_points(read_table(options.file, dialect), options.inputs, model.input_names, d)
+    shape = (len(X), layout.outputs or 1)
+    mean = model.predict(X).reshape(shape).numpy()
+    variance = model.predict_variance(X, noise=True).reshape(shape).numpy()
+    gradient = model.predict_gradient(X).reshape(*shape, d).numpy() if options.gradients else None
+    text = prediction_csv(X, layout.output_labels(), mean, np.sqrt(variance), gradient)
+    write(text, options.out)

@@ -1,0 +1,122 @@
+"""`torch-gekpls suggest`."""
+
+import argparse
+import fnmatch
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import Bounds, NonlinearConstraint
+
+from ..io.tables.datasets import Dataset, csv_text, training_data
+from ..io.tables.table import Dialect, Table, key, read_table
+from ..optimize import Optimizer
+from ..support.checks import integer
+from ..support.reporting import import_extra, listed, warn
+from .output import check_targets, save_figure, tell, write
+
+_RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
+_RANGE = re.compile(r"(?:(.+)=)?([^:=]*):([^:=]*)")
+
+
+def run(options: argparse.Namespace, dialect: Dialect) -> None:
+    check_targets([options.out, options.plot], [options.file, options.gradient_file])
+    if options.plot:
+        import_extra("matplotlib", "plot")
+    count = integer("--count", options.count, 1)
+    data, constraints = _read(options, dialect)
+    signs = np.r_[-1.0 if options.maximize else 1.0, np.ones(data.y.shape[1] - 1)]
+    assert data.dy is not None
+    X, values, slopes = data.X.to_numpy(), data.y.to_numpy() * signs, data.dy * signs[:, None]
+    settings = {name: getattr(options, name) for name in ("tol", "global_search", "seed")}
+    optimizer = Optimizer(X[0], _bounds(options.bounds, [*data.X]), constraints, **settings)
+    optimizer.tell(X, values[:, 0], slopes[:, 0], values[:, 1:], slopes[:, 1:], at_once=count)
+    result, done = optimizer.result, optimizer.done
+    failed = np.isnan(result.history.fun)
+    if failed.any():
+        places = f"{data.y.index.name}s {listed(data.y.index[failed])}"
+        warn(f"{failed.sum()} runs lack an output or a derivative, and count as failed ({places})")
+    if not np.isnan(result.fun):
+        place = data.y.index[np.flatnonzero((result.x == X).all(1) & ~failed)[0]]
+        best = f"{data.y.columns[0]} = {signs[0] * result.fun:.10g}, violation {result.maxcv:.2g}"
+        tell("best", f"{data.y.index.name} {place}: {best}")
+    if done:
+        tell("done", result.message)
+    write(csv_text([*data.X], X[:0] if done else optimizer.ask(count)), options.out)
+    if options.plot:
+        from ..plots import plot_history
+
+        figure = plot_history(result)
+        figure.axes[0].set_ylabel(f"{'−' if options.maximize else ''}{data.y.columns[0]}")
+        save_figure(figure, options.plot)
+
+
+def _read(
+    options: argparse.Namespace, dialect: Dialect
+) -> tuple[Dataset, list[NonlinearConstraint]]:
+    """The objective is the first output, and the constrained columns follow."""
+    second = read_table(options.gradient_file, dialect) if options.gradient_file else None
+    table = read_table(options.file, dialect)
+    limits = _limits(options.constraints, table)
+    selectors = options.output or (["y"] if table.arrays else [])
+    objective = {column for text in table.split(selectors) for column in table.find(text)}
+    if selectors and len(objective := objective - limits.keys()) != 1:
+        raise ValueError(
+            f"--output selects {len(objective)} columns that have no constraint; it needs one, "
+            "the objective"
+        )
+    columns = [*objective, *limits] if selectors else []
+    data = training_data(
+        table, options.inputs, columns, options.gradients, second, keep_failed=True
+    )
+    if data.dy is None:
+        raise ValueError("suggest needs gradients; give --gradients or --gradient-file")
+    slopes = data.dy[data.y.notna().all(axis=1)]
+    if len(slopes) and (absent := data.X.columns[np.isnan(slopes).all(0).any(0)].tolist()):
+        raise ValueError(
+            f"suggest needs the derivatives in every input; {listed(absent)} lack them"
+        )
+    return data, [NonlinearConstraint(None, *pair) for pair in limits.values()]
+
+
+def _limits(rules: Sequence[str], table: Table) -> dict[int, tuple[float, float]]:
+    limits: dict[int, tuple[float, float]] = {}
+    for rule in rules:
+        if not (parts := _RULE.fullmatch(rule.strip())):
+            raise ValueError(f"--constraints has {rule!r}; expected a rule such as 'Lift>=0.5'")
+        limit = _number("--constraints", parts[3], np.nan)
+        for column in table.find(parts[1]):
+            low, high = limits.get(column, (-np.inf, np.inf))
+            low = low if "<" in parts[2] else max(low, limit)
+            high = high if ">" in parts[2] else min(high, limit)
+            if low > high:
+                raise ValueError(f"--constraints allows no value of {table.names[column]}")
+            limits[column] = low, high
+    return limits
+
+
+def _bounds(ranges: Sequence[str], inputs: list[str]) -> Bounds:
+    """A later range replaces an earlier one."""
+    box = np.tile([-np.inf, np.inf], (len(inputs), 1))
+    for text in ranges:
+        if not (parts := _RANGE.fullmatch(text.strip())):
+            raise ValueError(f"--bounds has {text!r}; expected LOW:HIGH, or a name as in x1=0:2")
+        wanted, names = key(parts[1] or "*"), [key(name) for name in inputs]
+        chosen = [name == wanted for name in names]
+        if not any(chosen) and not any(chosen := [fnmatch.fnmatchcase(n, wanted) for n in names]):
+            raise ValueError(f"--bounds has {text!r}, but the inputs are {listed(inputs)}")
+        low, high = _number("--bounds", parts[2], -np.inf), _number("--bounds", parts[3], np.inf)
+        if low > high:
+            raise ValueError(f"--bounds has {text!r}, whose lower bound is above its upper")
+        box[chosen] = low, high
+    return Bounds(*box.T)
+
+
+def _number(flag: str, text: str, default: float) -> float:
+    try:
+        number = float(text) if text.strip() else default
+    except ValueError:
+        number = np.nan
+    if np.isnan(number):
+        raise ValueError(f"{flag} has {text!r}, which is not a number")
+    return number
