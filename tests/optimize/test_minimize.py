@@ -175,6 +175,18 @@ def test_corner_cases(fun, x0, problem, value):
     assert result.fun == pytest.approx(value, abs=1e-7)
 
 
+def test_a_first_step_that_overshoots_does_not_ease_the_optimality_test():
+    def fun(x):
+        return 1e3 + bowl(1e-3 * x + 1)[0] + 1e3 * (x @ x) ** 2, 1e-3 * bowl(1e-3 * x + 1)[
+            1
+        ] + 4e3 * (x @ x) * x
+
+    start = np.array([0, 0, 0, 1e-3])
+    result = minimize(fun, start, bounds=[(-1, 1)] * 4)
+    assert np.abs(result.history.jac).max() > 1e6 * np.abs(fun(start)[1]).max()
+    assert result.success and result.nfev > 2
+
+
 def test_it_says_why_it_fails():
     outside = {"type": "ineq", "fun": lambda x: x @ x - 4, "jac": lambda x: 2 * x}
     for word, fun, constraints in [

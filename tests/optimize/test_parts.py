@@ -49,6 +49,11 @@ def test_the_span_solver_is_the_full_solve(n, d):
     torch.testing.assert_close(of_slopes.permute(2, 0, 1).flatten(0, 1), weights[n:])
     torch.testing.assert_close(solver.products(values, slopes)[0], Y.T @ weights)
     torch.testing.assert_close(solver.half_log_determinant(d)[0], K.logdet() / 2)
+    x = normal(5, 1, d)
+    joint = kernel.matrix(torch.cat([X, x]))[0, n].view(1 + d, n + 1)
+    cross = joint[:, :n].flatten()
+    expected = joint[0, n] - cross @ torch.linalg.solve(K, cross)
+    torch.testing.assert_close(solver.variances(kernel, x)[0], expected)
 
 
 def responses(x):

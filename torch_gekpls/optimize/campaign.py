@@ -147,7 +147,33 @@ class Campaign:
                 search = _advanced(search, known, run, source, left > 1 + _PLANNED_RUNS)
             pending = tuple(other for other in campaign.pending if other is not asked)
             campaign = replace(campaign, history=known, search=search, pending=pending)
-        return campaign
+        return (
+            campaign._recentred() if len(history) - len(self.history) > _PLANNED_RUNS else campaign
+        )
+
+    def _recentred(self) -> "Campaign":
+        """At the best feasible run, if by its multipliers that is the better.
+
+        Scattered runs can draw the centre to where the objective is low and the penalties too.
+        """
+        history, search, best = self.history, self.search, self.outcome[0]
+        if search is None or best in (None, search.centre) or not history.region.free.any():
+            return self
+        assert best is not None
+        distances = (history.points - history.points[best]).norm(dim=1)
+        distances = distances.where(~history.failed & (distances > 0), torch.inf)
+        if best in (end.run for end in self.ends) or not distances.isfinite().any():
+            return self
+        nearest = int(distances.argmin())
+        reach, pairs = (
+            history.points[best] - history.points[nearest],
+            (*search.pairs, (nearest, best)),
+        )
+        rival = priced(
+            history, replace(search, centre=best, reach=reach, pairs=pairs, improved=True)
+        )
+        merits = history.merits(rival.penalties)
+        return replace(self, search=rival) if merits[best] < merits[search.centre] else self
 
     def _match(self, pending: tuple[Asked, ...], design: Tensor) -> Asked | None:
         region = self.history.region

@@ -6,6 +6,7 @@ errors, are those under which the Lagrangian is likeliest.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -72,6 +73,7 @@ class LocalModel:
     multiples: Tensor  # (1 + m,)
     correction: Correction | None = None
     flaw: Flaw = "none"
+    spread: Callable[[Tensor], Tensor] | None = None  # of the Lagrangian, at steps (q, d)
     slope_noise: float = 0.0  # the standard deviation of a derivative of the Lagrangian
 
     @staticmethod
@@ -183,9 +185,12 @@ class _Evidence:
         noise = math.sqrt(best.variance * kernel.series[0, 1, 0]) * self.size / self.unit
         # The centre's value is kept, as the steps are judged against it.
         responses = prior.responses - correction(torch.zeros_like(drift[0]))[0]
-        return LocalModel(
-            responses, prior.slopes, prior.hessian, multiples, correction, best.guess.flaw, noise
-        )
+
+        def spread(steps: Tensor) -> Tensor:
+            return (solver.variances(kernel, steps / self.unit) * best.variance).sqrt() * self.size
+
+        parts = multiples, correction, best.guess.flaw, spread, noise
+        return LocalModel(responses, prior.slopes, prior.hessian, *parts)
 
     def _solver(self, guesses: list[_Guess]) -> tuple[SpanSolver, TaylorKernel, Tensor]:
         """The centre's own errors are terms 0 and 1 of the series, since every run is measured

@@ -27,6 +27,8 @@ _ASIDE = 0.2
 _COMPANION_LENGTHS = (1.0, 0.5, 0.2, 2.0)  # a line search in parallel, mostly backtracking
 # One failure may be chance; two of the last four suggest an edge, which the nearest runs locate.
 _RECENT_RUNS, _FAILURES_FOR_WALL, _WALL_RUNS = 4, 2, 12
+# Standard deviations that count against a step. It saves 4% of the runs; 1 or more saves none.
+_CAUTION, _SHARES = 0.4, (1.0, 0.7, 0.5, 0.35, 0.25)
 _MOST_HALVINGS = 4  # of the radius, while the model promises a loss; real runs shrink it further
 _ON_BOUND = 1e-9  # of the step; what the quadratic programs leave
 
@@ -127,6 +129,9 @@ class Plan:
         for halvings in range(_MOST_HALVINGS):  # no run is spent on a step that promises a loss
             radius = frame.radius / 2**halvings
             self._step = self._solved(self._model, radius)
+            if (share := self._prudent_share()) < 1:
+                radius = share * float(self._step.norm())
+                self._step = self._solved(self._model, radius)
             before, after = (self._model(z)[0] for z in (torch.zeros_like(self._step), self._step))
             penalties = self._penalties_for_gain(before, after)
             self.gain = frame.subproblem.merit(before, penalties)
@@ -155,6 +160,17 @@ class Plan:
         slopes[0] -= hessian.mapped(torch.sqrt)(aside * (_ASIDE * stiffness / aside.norm()))
         radius = share * float(self._step.norm())
         return self._point(self._solved(replace(self._model, slopes=slopes), radius))
+
+    def _prudent_share(self) -> float:
+        """How much of the step gains most, once the model's own doubt is counted against it."""
+        if self._model.spread is None:
+            return 1.0
+        steps = self._step.new_tensor(_SHARES)[:, None] * self._step
+        penalties = self._frame.search.penalties
+        merits = [self._subproblem.merit(self._model(z)[0], penalties) for z in steps]
+        return _SHARES[
+            int((steps.new_tensor(merits) + _CAUTION * self._model.spread(steps)).argmin())
+        ]
 
     def _solved(self, model: LocalModel, radius: float) -> Tensor:
         if not radius > TINY**0.5:

@@ -28,6 +28,7 @@ def next_start(history: History, penalties: Tensor, taken: Tensor, seed: int) ->
     candidates = box.lower + width * torch.from_numpy(unit)
     gaps = torch.cdist(candidates / width, taken / width).amin(1)
     candidates = candidates[gaps.argsort(descending=True)[: int(_EMPTIEST * _CANDIDATES)]]
+    candidates = _likely_feasible(history, candidates)
     constraints = history.responses[:, 1:]
     pulls = (constraints - history.limits.nearest(constraints)).sign() * penalties
     slopes = history.slopes[:, 0] + (pulls[:, None] @ history.slopes[:, 1:])[:, 0]
@@ -39,6 +40,21 @@ def next_start(history: History, penalties: Tensor, taken: Tensor, seed: int) ->
     density = (-score.square() / 2).exp() / (2 * torch.pi) ** 0.5
     improvement = spread * (density + score * torch.special.ndtr(score))
     return history.region.project(candidates[improvement.argmax()])
+
+
+def _likely_feasible(history: History, candidates: Tensor) -> Tensor:
+    """By the tangents of the nearest run, or all of them if none is."""
+    sound = ~history.failed
+    points, responses, slopes = (
+        x[sound] for x in (history.points, history.responses, history.slopes)
+    )
+    nearest = torch.cdist(candidates, points).argmin(1)
+    holds = torch.ones_like(nearest, dtype=torch.bool)
+    for run in nearest.unique().tolist():
+        own = nearest == run
+        values = responses[run, 1:] + (candidates[own] - points[run]) @ slopes[run, 1:].T
+        holds[own] = ~history.limits.violation(values).any(1)
+    return candidates[holds] if holds.any() else candidates
 
 
 def is_hopeless(history: History, plan: Plan, ends: list[int], best: float) -> bool:

@@ -67,14 +67,14 @@ def feasible(history: History, tol: float) -> Tensor:
     return ~history.failed & (history.violations <= allowed).all(1)
 
 
-def optimality(history: History, search: Search, faintest: float = _FAINTEST_INPUT) -> float:
+def optimality(history: History, search: Search, lenient: bool = False) -> float:
     """The largest derivative of the Lagrangian at the centre, over its input's reference.
 
-    That is the largest derivative in that input of any run, but at most `max(1, |f|)`: so neither
-    the units of f nor a start that is far out can pass the test early.
+    That is the largest derivative in that input of any centre so far, but at most `max(1, |f|)`:
+    so neither the units of f nor a start that is far out can pass the test early. The `lenient`
+    reference is of any input and any run, since a start may be at the optimum already.
     """
-    sound = ~history.failed
-    sound[list(search.wild)] = False
+    sound = sorted({search.centre, *(run for pair in search.pairs for run in pair[: 1 + lenient])})
     responses, slopes = history.responses[search.centre], history.slopes[search.centre]
     steepest = history.slopes[sound, 0].abs().amax(0)
     most = float(steepest.max().minimum(responses[0].abs().clamp_min(1))) or 1.0
@@ -84,7 +84,9 @@ def optimality(history: History, search: Search, faintest: float = _FAINTEST_INP
     free = limits.nearest(values) - rows @ slopes[0] / most
     cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
     y = most * multipliers(rows @ rows.T, free, limits.lower, limits.upper, cap, guess)
-    references = steepest.maximum(y.abs() @ rows.abs()).clamp(faintest * most, most)
+    references = steepest.maximum(y.abs() @ rows.abs()).clamp(
+        (1 if lenient else _FAINTEST_INPUT) * most, most
+    )
     residual = (slopes[0] + y @ rows).abs() - VALUE_ROUND_OFF * slopes[0].abs()
     return float((residual.clamp_min(0) / references.clamp_min(TINY)).max())
 
@@ -108,4 +110,6 @@ def verdict(history: History, plan: Plan, tol: float) -> Status:
     if not feasible(history, tol)[search.centre]:
         # A constraint may be flat at the start, as at the middle of a sphere, and nowhere else.
         return Status.INFEASIBLE if search.pairs else Status.RUNNING
-    return Status.PRECISE if optimality(history, search, 1.0) <= tol**0.5 else Status.STALLED
+    return (
+        Status.PRECISE if optimality(history, search, lenient=True) <= tol**0.5 else Status.STALLED
+    )

@@ -57,6 +57,13 @@ class SpanSolver:
         across = across.unflatten(2, gradients.shape[1:]).transpose(1, 2).flatten(2)
         return within.mT @ within + across @ across.mT
 
+    def variances(self, kernel: TaylorKernel, x: Tensor) -> Tensor:
+        """Of the values at x (q, d), for a single candidate."""
+        points = self.span.points
+        k0, k1, _ = (term[0] for term in kernel.terms(points @ x.T))
+        explained = self.products(k0, k1[..., None] * x)[0].diagonal()
+        return (kernel.terms(x.square().sum(1)[None])[0][0, 0] - explained).clamp_min(0)
+
     def half_log_determinant(self, directions: int) -> Tensor:
         """Of the values and of the derivatives in that many directions, the span's first, (B,)."""
         within, across = (
