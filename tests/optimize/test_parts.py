@@ -66,7 +66,7 @@ def local_model(noise=0.0, bias=0.0, count=10):
     slopes[:, 0] += noise * normal(6, len(X), 4) + bias
     runs = Neighbours(X[1:], torch.stack([responses(x) for x in X]), slopes)
     flat = Spectral(X[:0].T, X.new_ones(1))
-    return fit_local_model(runs, flat, X.new_tensor([1, 0.1]), doubt=True), runs
+    return fit_local_model(runs, flat, X.new_tensor([1, 0.1]), doubt=True, judges=count), runs
 
 
 def test_the_local_model_passes_through_its_runs_and_has_true_slopes():

@@ -28,8 +28,7 @@ _LENGTHS = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
 _FLAW_SIZES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
 _EVIDENCE_FOR_FLAW = 10.0  # in nats: odds of 20,000 to 1
 _RUNS_FOR_FLAW = 3
-# Limits on the quadratic's multiple. Steps that follow noise make it look flatter than it is.
-_LEAST_MULTIPLE, _LEAST_NOISY_MULTIPLE, _MOST_MULTIPLE = 0.1, 0.7, 11.0
+_MULTIPLES = (0.1, 11.0)  # of the quadratic: it stays convex, and within a decade of BFGS
 VALUE_ROUND_OFF = 30 * torch.finfo(torch.float64).eps  # of a sum of many terms
 
 
@@ -40,6 +39,11 @@ class Neighbours:
     offsets: Tensor  # (k, d)
     responses: Tensor  # (1 + k, 1 + m), the centre's first
     slopes: Tensor  # (1 + k, 1 + m, d)
+
+    def first(self, count: int) -> "Neighbours":
+        return Neighbours(
+            self.offsets[:count], self.responses[: 1 + count], self.slopes[: 1 + count]
+        )
 
 
 @dataclass(frozen=True)
@@ -92,12 +96,17 @@ class LocalModel:
         return values.add_(more_values), slopes.add_(more_slopes)
 
 
-def fit_local_model(runs: Neighbours, hessian: Spectral, mix: Tensor, doubt: bool) -> LocalModel:
-    """`mix` makes the Lagrangian of the responses; with `doubt`, the runs may have errors."""
+def fit_local_model(
+    runs: Neighbours, hessian: Spectral, mix: Tensor, doubt: bool, judges: int
+) -> LocalModel:
+    """`mix` makes the Lagrangian of the responses; with `doubt`, the runs may have errors.
+
+    The first `judges` runs choose the hyperparameters. The others only help to average errors out.
+    """
     prior = LocalModel.quadratic(runs.responses[0], runs.slopes[0], hessian)
     if not len(runs.offsets):
         return prior
-    evidence = _Evidence(runs, hessian, mix)
+    evidence = _Evidence(runs.first(judges), hessian, mix)
     best = evidence.likeliest([_Guess(length) for length in _LENGTHS])
     best = evidence.likeliest([_Guess(best.guess.length * by) for by in (0.5, 2)], best)
     if doubt and len(runs.offsets) >= _RUNS_FOR_FLAW:
@@ -110,6 +119,9 @@ def fit_local_model(runs: Neighbours, hessian: Spectral, mix: Tensor, doubt: boo
         nearby += [_Guess(length, flaw, size * by) for by in (0.2, 5)]
         flawed = evidence.likeliest(nearby, flawed)
         best = flawed if flawed.loss + _EVIDENCE_FOR_FLAW < best.loss else best
+    if best.guess.flaw != "none" and len(runs.offsets) > judges:
+        evidence = _Evidence(runs, hessian, mix, evidence)
+        best = evidence.likeliest([best.guess])
     return evidence.posterior(best, prior)
 
 
@@ -129,16 +141,20 @@ class _Scored(NamedTuple):
 class _Evidence:
     """What the tangents leave of the runs, in units that put the farthest at distance 1."""
 
-    def __init__(self, runs: Neighbours, hessian: Spectral, mix: Tensor) -> None:
-        self.mix, self.unit = mix, float(runs.offsets.norm(dim=1).max())
+    def __init__(
+        self, runs: Neighbours, hessian: Spectral, mix: Tensor, like: "_Evidence | None" = None
+    ) -> None:
+        self.mix = mix
+        self.unit: float = like.unit if like else float(runs.offsets.norm(dim=1).max())
         self.span = Span.of(runs.offsets / self.unit)
         self.distances = self.span.points.norm(dim=1)
+        self.judges: int = like.judges if like else len(runs.offsets)
         bent = hessian(runs.offsets)
         values = runs.responses[1:] - runs.responses[0] - runs.offsets @ runs.slopes[0].T
         # The quadratic is one more response, the last.
         self.values = torch.cat([values, (bent * runs.offsets).sum(1, keepdim=True) / 2], 1)
         self.slopes = torch.cat([runs.slopes[1:] - runs.slopes[0], bent[:, None]], 1) * self.unit
-        size = float(self.slopes[:, -1].abs().max())
+        size = float(self.slopes[: self.judges, -1].abs().max())
         self.size = max(size, TINY)
         pair = torch.block_diag(mix[None], mix.new_ones(1, 1)) / self.size
         pair[0, -1] = -pair[1, -1]
@@ -156,10 +172,7 @@ class _Evidence:
         solver = self._solver(guesses)[0]
         products = solver.products(*self.tested)
         rest, shared, quadratic = products[:, 0, 0], products[:, 0, 1], products[:, 1, 1]
-        least = [_LEAST_MULTIPLE if g.flaw == "none" else _LEAST_NOISY_MULTIPLE for g in guesses]
-        extra = (
-            (shared / quadratic).maximum(rest.new_tensor(least) - 1).clamp_max(_MOST_MULTIPLE - 1)
-        )
+        extra = (1 + shared / quadratic).clamp(*_MULTIPLES) - 1
         misfit = (rest - 2 * extra * shared + extra.square() * quadratic).maximum(1e-14 * rest)
         # k runs and their gradients span 2k directions at most; the zeros in others are no news.
         k, d = self.span.points.shape
@@ -206,7 +219,7 @@ class _Evidence:
             ]
         )
         own = TaylorKernel.of(series).terms(self.distances.square()[None])
-        of_value, of_slope = (term[:, 0].quantile(0.5, dim=1) for term in own[:2])
+        of_value, of_slope = (term[:, 0, : self.judges].quantile(0.5, dim=1) for term in own[:2])
         sizes = points.new_tensor([[g.size * (g.flaw == flaw) for g in guesses] for flaw in _FLAWS])
         noise, relative, bias = sizes[:3] * of_slope
         series[:, 0], series[:, 1] = sizes[3] * of_value, noise + relative

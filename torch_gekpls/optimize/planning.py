@@ -17,6 +17,7 @@ from .walls import wall
 
 # More neighbours gained nothing on exact runs; noise is averaged over a few more.
 _NEIGHBOURS, _NOISY_NEIGHBOURS = 12, 16
+_MOST_NEIGHBOURS = 36  # where errors persist; about 1,300 rows
 _MOST_PAIRS = 150  # bounds the cost of a step
 _SIGNAL_TO_NOISE = 3.0  # below it, a change of gradient says little of the curvature
 # An idle constraint's penalty, as a share of the largest force, so that breaking it is not free.
@@ -43,19 +44,32 @@ class _Frame:
     @cached_property
     def curvature(self) -> Curvature:
         history, search = self.history, self.search
-        pairs = torch.tensor(search.pairs, dtype=torch.long, device="cpu").view(-1, 2)
         gradients = search.mix @ history.slopes
+        pairs = self._clear_pairs(gradients)[-_MOST_PAIRS:]
         steps, changes = (x[pairs[:, 1]] - x[pairs[:, 0]] for x in (history.points, gradients))
-        clear = changes.norm(dim=1) >= _SIGNAL_TO_NOISE * search.noise
-        clear[:2] = True
         slope = float(history.slopes[search.centre, 0].norm()) or 1.0
         return Curvature.of(
-            steps[clear][-_MOST_PAIRS:],
-            changes[clear][-_MOST_PAIRS:],
+            steps,
+            changes,
             slope / float(search.reach.norm()),
             bool(search.multipliers.any()),
             history.region.scale,
         )
+
+    def _clear_pairs(self, gradients: Tensor) -> Tensor:
+        """Those whose gradients differ by more than noise, (k, 2), and always the first two.
+
+        Once steps are too short for that, the shortest way back that is long enough stands in.
+        """
+        search, least = self.search, _SIGNAL_TO_NOISE * self.search.noise
+        pairs = torch.tensor(search.pairs, dtype=torch.long, device="cpu").view(-1, 2)
+        clear = (gradients[pairs[:, 1]] - gradients[pairs[:, 0]]).norm(dim=1) >= least
+        far = pairs[(gradients[pairs[:, 0]] - gradients[search.centre]).norm(dim=1) >= least, 0]
+        stands_in = len(far) and not clear[-1]
+        clear[:2] = True
+        if not stands_in:
+            return pairs[clear]
+        return torch.cat([pairs[clear], pairs.new_tensor([[far[-1], search.centre]])])
 
     @cached_property
     def radius(self) -> float:
@@ -79,8 +93,9 @@ class _Frame:
         failed = self.history.failed[order]
         return wall(offsets[order[~failed][:_WALL_RUNS]], offsets[order[failed][:_WALL_RUNS]])
 
-    def neighbours(self) -> Neighbours:
-        """The nearest runs, and the latest two, which say where the model was wrong."""
+    def neighbours(self) -> tuple[Neighbours, int]:
+        """The nearest runs, and the latest two, which say where the model was wrong; then more
+        if errors persist. And how many the first are."""
         history, search = self.history, self.search
         offsets = self.offsets(history.points)
         distances = offsets.norm(dim=1)
@@ -89,10 +104,14 @@ class _Frame:
         count = (_NOISY_NEIGHBOURS if search.flawed else _NEIGHBOURS) - 1
         order = distances.argsort(stable=True)
         latest = {run for pair in search.pairs[-2:] for run in pair if usable[run]}
-        chosen = sorted({*order[usable[order]][:count].tolist(), *latest})
+        nearest = order[usable[order]].tolist()
+        chosen = sorted({*nearest[:count], *latest})
+        judges = len(chosen)
+        if search.errors_persist:
+            chosen += [run for run in nearest[:_MOST_NEIGHBOURS] if run not in chosen]
         runs = [search.centre, *chosen]
         slopes = self.curvature.slopes(history.slopes[runs])
-        return Neighbours(offsets[chosen], history.responses[runs], slopes)
+        return Neighbours(offsets[chosen], history.responses[runs], slopes), judges
 
 
 def priced(history: History, search: Search) -> Search:
@@ -119,10 +138,8 @@ class Plan:
     def __init__(self, history: History, search: Search) -> None:
         search = priced(history, search)
         self._frame = frame = _Frame(history, search)
-        doubt = search.flawed or not search.improved
-        self._model = fit_local_model(
-            frame.neighbours(), frame.curvature.hessian, search.mix, doubt
-        )
+        doubt, (runs, judges) = search.flawed > 0 or not search.improved, frame.neighbours()
+        self._model = fit_local_model(runs, frame.curvature.hessian, search.mix, doubt, judges)
         self._subproblem = frame.subproblem
         if history.failed[-_RECENT_RUNS:].sum() >= _FAILURES_FOR_WALL:
             self._subproblem = frame.subproblem.within(*frame.wall())
@@ -143,7 +160,7 @@ class Plan:
         self.search = replace(
             search,
             penalties=penalties,
-            flawed=self._model.flaw != "none",
+            flawed=search.flawed + 1 if self._model.flaw != "none" else 0,
             noise=self._model.slope_noise * frame.curvature.noise_gain,
         )
 

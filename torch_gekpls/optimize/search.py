@@ -10,7 +10,9 @@ from .history import History
 from .local_model import VALUE_ROUND_OFF
 
 # The trust region's radius over the last step. Noise fails many good steps, so it shrinks less.
-_GROWTH, _SHRINK, _NOISY_SHRINK, _WILD_SHRINK = 3.0, 0.5, 0.7, 0.25
+_GROWTH, _SHRINK, _NOISY_SHRINK, _WILD_SHRINK = 3.0, 0.5, 0.9, 0.25
+# Far runs that the model cannot fit pass for errors too, but seldom for this many steps.
+_PERSISTENT = 6
 # After a step that hardly turned any gradient, it grows to where they would turn by this share.
 _TURN, _FASTEST_GROWTH = 0.3, 30.0
 # A run is wild if it rose by this many times what its tangent promised, and not as a parabola.
@@ -28,7 +30,7 @@ class Search:
     pairs: tuple[tuple[int, int], ...] = ()  # each run, after the centre that it stepped from
     wild: tuple[int, ...] = ()  # runs that would mislead a smooth model
     improved: bool = True
-    flawed: bool = False
+    flawed: int = 0  # for how many steps in a row the model has found errors in the runs
     noise: float = 0.0  # the length of a gradient's error
 
     @staticmethod
@@ -36,6 +38,10 @@ class Search:
         zeros, slope = torch.zeros_like(history.limits.lower), history.slopes[run, 0]
         reach = slope / slope.norm() if slope.norm() > 0 else torch.ones_like(slope)
         return Search(run, reach / reach.norm(), zeros, zeros)
+
+    @property
+    def errors_persist(self) -> bool:
+        return self.flawed >= _PERSISTENT
 
     @property
     def mix(self) -> Tensor:
@@ -62,7 +68,9 @@ class Search:
             )
         if merits[run] < merits[origin]:
             return taken
-        return taken._shrunk(step, _NOISY_SHRINK if self.flawed else _SHRINK, origin, company)
+        return taken._shrunk(
+            step, _NOISY_SHRINK if self.errors_persist else _SHRINK, origin, company
+        )
 
     def _shrunk(self, step: Tensor, factor: float, origin: int, company: int) -> "Search":
         ratio = float(step.norm() / self.reach.norm())

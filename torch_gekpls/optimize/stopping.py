@@ -84,7 +84,8 @@ def optimality(history: History, search: Search, lenient: bool = False) -> float
     free = limits.nearest(values) - rows @ slopes[0] / most
     cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
     y = most * multipliers(rows @ rows.T, free, limits.lower, limits.upper, cap, guess)
-    references = steepest.maximum(y.abs() @ rows.abs()).clamp(
+    sizes = torch.cat([history.slopes[sound, 1:].abs().amax(0), rows[len(slopes) - 1 :].abs()])
+    references = steepest.maximum(y.abs() @ sizes).clamp(
         (1 if lenient else _FAINTEST_INPUT) * most, most
     )
     residual = (slopes[0] + y @ rows).abs() - VALUE_ROUND_OFF * slopes[0].abs()
