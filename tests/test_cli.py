@@ -273,3 +273,13 @@ def test_noise_is_warned_of_and_is_in_the_deviation(model, tmp_path, capsys):
     assert "no better than a constant" in capsys.readouterr().err
     assert not cli.main(["predict", saved, runs, "-o", out])
     assert pd.read_csv(out).f_std.mean() == pytest.approx(table.f.std(), rel=0.25)
+
+
+def test_a_long_fit_shows_progress_from_python_in_a_notebook(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setattr(reporting, "_SECONDS_BEFORE_PROGRESS", 1e9)
+    gk.GEKPLS(*data()).fit()
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(reporting, "_SECONDS_BEFORE_PROGRESS", 0)
+    gk.GEKPLS(*data()).fit()
+    assert "steps" in capsys.readouterr().err

@@ -2,8 +2,6 @@
 
 import argparse
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ from ..io.tables.datasets import Dataset, training_data
 from ..io.tables.table import Dialect, read_table
 from ..models.surrogate import Surrogate, current
 from ..problems import nrmse, relative_error
-from ..support.reporting import import_extra, listening, progress_bar, warn
+from ..support.reporting import import_extra, warn
 from .output import check_targets, save_figure
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
@@ -37,8 +35,7 @@ def run(options: argparse.Namespace, dialect: Dialect) -> None:
         pairing = ", ".join(f"{name} <- {column}" for name, column in pairs.items())
         print(f"gradients of {output}: {pairing}")
     start = time.perf_counter()
-    with _progress():
-        model = _fitted(options, data, train)
+    model = _fitted(options, data, train)
     print(f"model: {model}\ntime: {time.perf_counter() - start:.2f} s")
     held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
     if held_out:
@@ -103,16 +100,3 @@ def _doubted(model: Surrogate, lines: pd.Index, seed: int) -> Surrogate:
     ):
         warn(doubt)
     return model
-
-
-@contextmanager
-def _progress() -> Iterator[None]:
-    """Count a fit's steps on a terminal, once it has taken long enough to wonder."""
-    with progress_bar(" steps") as bar:
-
-        def step(stage: str) -> None:
-            bar.set_description(f"fitting: {stage}", refresh=False)
-            bar.update()
-
-        with listening(step):
-            yield

@@ -26,7 +26,7 @@ from ..solvers.backends import BACKENDS
 from ..solvers.process import Process
 from ..support.checks import ArrayLike, check_flag, check_seed, integer
 from ..support.files import PathLike
-from ..support.reporting import warn
+from ..support.reporting import fitting_progress, warn
 from ..support.tensors import entries, plain_tensors
 from . import face
 from .description import describe
@@ -62,6 +62,7 @@ class Surrogate(ExactGP):
     # Fitting.
 
     @plain_tensors()
+    @fitting_progress()
     def fit(
         self,
         seed: int = 0,

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -11,7 +12,7 @@ from types import ModuleType
 
 from tqdm import tqdm
 
-_SECONDS_BEFORE_PROGRESS = 1.0
+_SECONDS_BEFORE_PROGRESS = 2.0  # long enough to wonder
 _INTERNAL = ("torch_gekpls.", "torch.", "contextlib")
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
@@ -43,13 +44,40 @@ def listening(listener: Callable[[str], None]) -> AbstractContextManager[None]:
     return _setting(_listener, listener)
 
 
-def progress_bar(unit: str, total: int | None = None, shown: bool | None = None) -> tqdm:
-    """By default on a terminal or in a notebook only, once it has taken long enough to wonder."""
-    if shown is None and "ipykernel" in sys.modules:
-        shown = True
-    delay = 0.0 if shown and total else _SECONDS_BEFORE_PROGRESS
-    hidden = None if shown is None else not shown
-    return tqdm(total=total, unit=unit, disable=hidden, leave=False, delay=delay)
+def progress_bar(
+    unit: str, total: int | None = None, shown: bool | None = None, delayed: bool = True
+) -> tqdm:
+    """By default on a terminal or in a notebook only, and not for a short job."""
+    delay = _SECONDS_BEFORE_PROGRESS if delayed and not shown else 0.0
+    if shown is None:
+        shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(total=total, unit=unit, disable=not shown, leave=False, delay=delay)
+
+
+@contextmanager
+def fitting_progress() -> Iterator[None]:
+    """Count a fit's steps where a progress bar would show, unless someone listens already."""
+    if _listener.get() or _silent.get():
+        yield
+        return
+    start = time.monotonic()
+    bar: tqdm | None = None
+
+    def step(stage: str) -> None:
+        nonlocal bar
+        if bar is None:
+            if time.monotonic() - start < _SECONDS_BEFORE_PROGRESS:
+                return  # a bar costs as much as a small fit's step
+            bar = progress_bar(" steps", delayed=False)
+        bar.set_description(f"fitting: {stage}", refresh=False)
+        bar.update()
+
+    try:
+        with listening(step):
+            yield
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def silenced() -> AbstractContextManager[None]:
