@@ -7,6 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_gekpls as gk
 from tests.helpers import FITTED, data, two_outputs, uniform
 from torch_gekpls.botorch import as_botorch
+from torch_gekpls.problems import get_problem
+from torch_gekpls.support import tensors
 from torch_gekpls.support.reporting import listening
 
 aten = torch.ops.aten
@@ -92,3 +94,41 @@ def test_a_step_costs_the_same_few_synchronisations_at_any_size(name, monkeypatc
 def test_conjugate_gradients_synchronise_once_in_ten_steps():
     model = gk.DirectGEK(*data(30, 8), solver="matrix-free")
     assert costs_of_a_step(lambda: model.nugget, "solving")[1] == 1
+
+
+@pytest.mark.parametrize("name", FITTED)
+def test_many_queries_take_few_operations_with_a_gpus_budget(name, monkeypatch):
+    model, Xq = FITTED[name](*data(12, 3)), uniform(100_000, 3, seed=1)
+    expected = model.predict(Xq)
+    monkeypatch.setitem(tensors.CHUNK_ELEMENTS, "cpu", tensors.CHUNK_ELEMENTS["cuda"])
+    for quantity in (model.predict_gradient, model.predict):
+        with Counter() as counter:
+            found = quantity(Xq)
+        assert counter.operations < 300
+    torch.testing.assert_close(found, expected)
+
+
+class Unrepeatable(TorchDispatchMode):
+    """Notes what torch documents as having no repeatable order on CUDA."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kind = function.overloadpacket
+        if kind in (aten.scatter_add, aten.scatter_add_):
+            clashes = bool((args[2].sort(args[1])[0].diff(dim=args[1]) == 0).any())
+        else:
+            clashes = kind is aten.cumsum and args[0].is_floating_point()
+        if clashes or kind in (aten.median, aten.nanmedian, aten.index_add, aten.index_add_):
+            self.found.add(function)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", FITTED)
+def test_fits_and_predictions_use_only_repeatable_operations(name):
+    with Unrepeatable() as mode:
+        model, Xq = FITTED[name](*data(12, 3)), uniform(2, 8)
+        get_problem("P5")(Xq), model.predict_gradient(Xq[:, :3]), model.predict_variance(Xq[:, :3])
+    assert not mode.found

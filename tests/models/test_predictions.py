@@ -197,7 +197,7 @@ def test_chunks_do_not_change_results(monkeypatch):
     model, Xq = gk.GEKPLS(*data()).fit(), uniform(700, 3, seed=1)
     methods = model.predict, model.predict_variance, model.predict_gradient
     whole = [method(Xq) for method in methods]
-    monkeypatch.setattr(tensors, "CHUNK_ELEMENTS", 1)
+    monkeypatch.setitem(tensors.CHUNK_ELEMENTS, "cpu", 1)
     for method, expected in zip(methods, whole, strict=True):
         close(method(Xq), expected, 1e-6)
 

@@ -39,7 +39,12 @@ class Sites:
 
     def per_slot(self, per_input: Tensor) -> Tensor:
         """Spread (B, d) over the derivative slots, (B, m, n)."""
-        return per_input.gather(1, self.axes.flatten(1)).view(self.axes.shape)
+        # Expanded first, so that the backward pass adds in an order that CUDA repeats.
+        return per_input[..., None].expand(-1, -1, self.axes.shape[-1]).gather(1, self.axes)
+
+    def per_input(self, per_slot: Tensor) -> Tensor:
+        """Sum (B, m, n) over the slots of each input, (B, d), in an order that CUDA repeats."""
+        return torch.zeros_like(self.points.mT).scatter_(1, self.axes, per_slot).sum(-1)
 
     def mask(self) -> Tensor:
         """`seen` as a tensor in every case."""

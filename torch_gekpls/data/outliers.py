@@ -36,7 +36,7 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
     def steepness(dy: Tensor) -> Tensor:
         return (dy * width).square().nanmean(-1).sqrt()
 
-    usual = steepness(reference.dy).nanmedian(1, keepdim=True).values
+    usual = steepness(reference.dy).nanquantile(0.5, 1, keepdim=True, interpolation="lower")
     steep = (steepness(runs.dy) / usual).nan_to_num(0.0, 0.0)
     count = int((steep > _STEEP).sum(1).max())
     if not count:

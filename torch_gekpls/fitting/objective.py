@@ -145,8 +145,7 @@ class Objective:
                 by.noise[:, ON_SLOPES] = on_diagonal[:, 1:].sum((1, 2)) * even
                 by.noise[:, RELATIVE] = (on_diagonal[:, 1:] * relative).sum((1, 2))
                 grows = grows + relative
-            by_row = on_diagonal[:, 1:] * grows
-            by_precision.scatter_add_(1, sites.axes.flatten(1), by_row.flatten(1))
+            by_precision += sites.per_input(on_diagonal[:, 1:] * grows)
         if process.noise is not None:
             by.noise[:, ON_VALUES] = on_diagonal[:, 0].sum(-1) * process.noise[:, ON_VALUES]
         if family.mixing is None:

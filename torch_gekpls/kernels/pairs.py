@@ -94,7 +94,7 @@ class Pairs:
             first = first.add_(mixed, alpha=2)
             by_distance = by_distance + k2 * first.sum(1) + k3 * second.sum(1)
             by_row = (first * k1[:, None]).addcmul_(second, k2[:, None], value=2).sum(-1)
-            gradient.scatter_add_(1, sites.axes.flatten(1), by_row.flatten(1))
+            gradient = sites.per_input(by_row)
             by_distance = (by_distance + by_distance.mT) / 2
         by_distance.diagonal(dim1=1, dim2=2).zero_()
         totals = by_distance.sum(-1, keepdim=True)
@@ -151,7 +151,7 @@ class Pairs:
         return torch.cat([first_column[:, :, :, None], later_columns], 3)
 
     def _add_to_partners(self, blocks: Tensor, amounts: Tensor) -> Tensor:
-        if self.left.slots > 1:
+        if self.left.slots > 1:  # no two amounts meet, so their order cannot matter
             blocks[:, 1:].scatter_add_(3, self.partner, (amounts * self.has_partner)[:, :, :, None])
         return blocks
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..support.tensors import running_sums
+
 _GRAVITY = 9.80665
 
 
@@ -36,7 +38,7 @@ def borehole(x: Tensor) -> Tensor:
 
 
 def robot_arm(x: Tensor) -> Tensor:
-    lengths, angles = x[..., 0::2], x[..., 1::2].cumsum(-1)
+    lengths, angles = x[..., 0::2], running_sums(x[..., 1::2])
     return torch.hypot((lengths * angles.cos()).sum(-1), (lengths * angles.sin()).sum(-1))
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product, mirror_lower
-from ..support.tensors import EPS, known_mean, permutation
+from ..support.tensors import EPS, chunk_size, known_mean, permutation, running_sums
 from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator
 from .process import Process
@@ -91,6 +91,7 @@ class NystromPreconditioner:
         ]
         self._roots = torch.cat(gains, 1).sqrt()[:, None]  # D^-½, in the modes
         self._cross = CrossKernel(points, inducing.points, process.precision, process.profile)
+        self._chunk_rows = max(_CHUNK_ROWS, chunk_size(root, root[:, 0].numel()))
         self._basis = self._whitened_basis(root) if written_out else None
         if not written_out:
             total = process.correlation(inducing, inducing)
@@ -129,7 +130,7 @@ class NystromPreconditioner:
         roots = self._roots[:, 0, :, :, None]
         k0, modes = self._cross.k0, self._value_modes
         yield (k0 if modes is None else modes.mT @ k0) * roots[:, 0]
-        for axes in torch.arange(d, device=roots.device).split(max(1, _CHUNK_ROWS // n)):
+        for axes in torch.arange(d, device=roots.device).split(max(1, self._chunk_rows // n)):
             rows = self._modes.mT[:, None] @ self._cross.slope_rows(axes)
             yield rows.mul_(roots[:, 1 + axes]).flatten(1, 2)
 
@@ -142,7 +143,7 @@ class NystromPreconditioner:
             part.copy_(whiten(root, rows.mT).mT)
             add_lower_product(gram, part, part)
         factor = relative_cholesky(mirror_lower(gram), EPS)
-        for part in basis.split(_CHUNK_ROWS, 1):
+        for part in basis.split(self._chunk_rows, 1):
             part.copy_(whiten(factor, part.mT).mT)
         return basis
 
@@ -161,6 +162,6 @@ def _cut_to_mean(spectrum: Tensor, means: Tensor) -> Tensor:
     """Copies (B, d, n) of a rising spectrum (B, n), each cut off so that it has its mean."""
     n = spectrum.shape[-1]
     above = torch.arange(n, 0, -1, device=spectrum.device)
-    below = spectrum.cumsum(-1) - spectrum
+    below = running_sums(spectrum) - spectrum
     level = ((n * means[..., None] - below[:, None]) / above).amax(-1, keepdim=True)
     return spectrum[:, None].minimum(level.clamp_min(_JITTER))

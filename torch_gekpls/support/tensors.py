@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 
 EPS = torch.finfo(torch.float64).eps
 TINY = 1e-300
-# Elements in one working array: large enough for BLAS, small enough to stay in cache.
-CHUNK_ELEMENTS = 1 << 18
+# Elements in one working array. On a CPU it is large enough for BLAS and stays in cache. On a GPU
+# it is 256 MB, so that an operation takes far longer than its launch.
+CHUNK_ELEMENTS = {"cpu": 1 << 18, "cuda": 1 << 25}
 
 Record = TypeVar("Record")
 
@@ -102,9 +103,14 @@ def take_rows(table: Tensor, rows: Tensor) -> Tensor:
     return table[trial.view(-1, *[1] * (rows.ndim - 1)), rows]
 
 
+def chunk_size(like: Tensor, cost: int) -> int:
+    """How many items of `cost` elements make one working array on that tensor's device."""
+    return CHUNK_ELEMENTS["cpu" if like.is_cpu else "cuda"] // max(cost, 1)
+
+
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, cost: int, least: int = 1) -> Tensor:
     """Apply `function` to slices of dimension 1, where one index takes `cost` working elements."""
-    size = max(least, CHUNK_ELEMENTS // max(cost, 1))
+    size = max(least, chunk_size(x, cost))
     if x.shape[1] <= size:
         return function(x)
     if x.requires_grad:
@@ -116,6 +122,11 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, cost: int, least:
     for start in range(size, x.shape[1], size):
         result[:, start : start + size] = function(x[:, start : start + size])
     return result
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """`cumsum(-1)`, which CUDA refuses under deterministic algorithms."""
+    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu_()
 
 
 def known_mean(values: Tensor, dim: int) -> Tensor:
