@@ -13,6 +13,7 @@ from ..solvers.folds import order_by_position
 from ..solvers.linalg import trend_cholesky
 from ..support.tensors import take_rows
 from .objective import Family, Objective
+from .wide_objective import WideObjective
 
 _BLOCK_ROWS = 420
 _LEAST_BLOCK_RUNS = 5
@@ -85,4 +86,4 @@ def block_objective(
     """
     taken, trend = block_targets(observations, family.trend, blocks)
     family = replace(family, trend=trend)
-    return Objective.of(prepare(taken), family, blocks.shape[1], restricted=True)
+    return WideObjective.of_blocks(prepare(taken), family, blocks.shape[1])

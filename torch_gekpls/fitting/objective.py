@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,11 +47,12 @@ class Family:
 class Evaluation(NamedTuple):
     value: Tensor  # (B,) for one observation
     variance: Tensor  # (B,)
-    process: Process
-    factor: Tensor
-    nugget: Tensor
-    regression: LeastSquares
-    distances: Tensor
+    # The steps on the way, if the whole matrix was factorised.
+    process: Any = None
+    factor: Any = None
+    nugget: Any = None
+    regression: Any = None
+    distances: Any = None
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ class Objective:
 
     family: Family  # like the other tensors, with B * blocks entries
     observations: Observations
-    pairs: Pairs
-    columns: Tensor  # [F, y]
+    pairs: Any  # `Pairs`; like the next, None where no matrix is formed
+    columns: Any  # [F, y]
     counts: Tensor  # observed rows in each block
     blocks: int
     concentrated: bool
@@ -104,16 +105,29 @@ class Objective:
         distances = self.pairs.distances(process.precision)
         factor, nugget = factorise(self.pairs, self.observations, process, distances)
         regression = LeastSquares.of(whiten(factor, self.columns))
-        count = self.totals
-        misfit = self._over_blocks(regression.residuals.square().sum((1, 2))) / count
         half_log_det = _log_diagonal(factor)
         if self.restricted:
             half_log_det = half_log_det + _log_diagonal(regression.factor)
-        half_log_det = self._over_blocks(half_log_det)
+        loss = self._loss(parameters, regression.residuals.square().sum((1, 2)), half_log_det)
+        return Evaluation(*loss, process, factor, nugget, regression, distances)
+
+    def _loss(
+        self, parameters: Parameters, misfit: Tensor, half_log_det: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each trial's loss and process variance, from its blocks' two sums."""
+        count = self.totals
+        misfit, half_log_det = self._over_blocks(misfit) / count, self._over_blocks(half_log_det)
         best = misfit.clamp(LEAST_VARIANCE, self.most_variance)
         variance = best if self.concentrated else parameters.variance.exp()
         value = ((2 * math.pi * variance).log() + misfit / variance) / 2 + half_log_det / count
-        return Evaluation(value, variance, process, factor, nugget, regression, distances)
+        return value, variance
+
+    def misfits(self, parameters: Parameters, targets: Tensor) -> Tensor:
+        """The whitened residuals' sums of squares (B, T), for other targets (·, 1 + m, n, T)."""
+        columns = torch.cat([self.columns[..., :-1], targets.flatten(1, 2)], -1)
+        whitened = whiten(self.evaluate(parameters).factor, columns)
+        residuals = LeastSquares.of(whitened, targets.shape[-1]).residuals
+        return self._over_blocks(residuals.square().sum(1))
 
     def value(self, vector: Tensor) -> Tensor:
         return self.evaluate(Parameters.of(vector)).value

@@ -15,7 +15,6 @@ from ...data.warping import Warp
 from ...kernels.discrepancy import Discrepancy
 from ...kernels.profiles import Profile
 from ...kernels.trends import CONSTANT
-from ...solvers.linalg import LeastSquares, whiten
 from ...solvers.process import ON_SLOPES
 from ...support.tensors import take_rows, where_trials
 from ..blocks import block_objective, block_targets, choose_blocks, without_trend
@@ -238,17 +237,13 @@ class Tuner:
     def _misfits(self, design: Design, rivals: list[Design]) -> Tensor:
         """How much each rival's targets lower the design's loss, before their Jacobian."""
         objective = self._objective(design)
-        factor = objective.evaluate(design.parameters).factor
         transformed = design.transform(self._plain)
         rotate = design.rotation(transformed, self._blocks if objective.blocks > 1 else None)
         trend = design.family().trend
         warped = (one.transform(self._plain) for one in (design, *rivals))
         blocks = (block_targets(one, trend, self._blocks)[0] for one in warped)
-        targets = [rotate(block).targets.flatten(1) for block in blocks]
-        columns = torch.cat([objective.columns[..., :-1], torch.stack(targets, -1)], -1)
-        whitened = whiten(factor, columns)
-        misfit = LeastSquares.of(whitened, len(targets)).residuals.square().sum(1)
-        loss = misfit.unflatten(0, (-1, objective.blocks)).sum(1).clamp_min(1e-20).log() / 2
+        targets = torch.stack([rotate(block).targets for block in blocks], -1)
+        loss = objective.misfits(design.parameters, targets).clamp_min(1e-20).log() / 2
         return loss[:, :1] - loss[:, 1:]
 
     def _best_warp(self, design: Design) -> tuple[Tensor, Tensor]:
