@@ -89,9 +89,15 @@ def _beside_cholesky(device: str) -> Race:
 
 def _prediction(points: int, device: str) -> Race:
     task = synthetic("y1", 100, 100)
-    ours, theirs = _ours(gk.GEKPLS, task, device, True)(), peers.smt_gekpls(task, n_start=1)
+    model = gk.GEKPLS(task.X, task.y, task.dy, bounds=task.bounds).to(device).fit()
+    module, theirs = model.as_module(), peers.smt_gekpls(task, n_start=1)
+    X = task.X_test[:points]
     return Race(
-        {"ours": lambda: ours(task.X_test[:points]), "SMT": lambda: theirs(task.X_test[:points])}
+        {
+            "ours": lambda: model.predict(X).cpu(),
+            "our as_module()": lambda: module(torch.from_numpy(X).to(device)).cpu(),
+            "SMT": lambda: theirs(X),
+        }
     )
 
 

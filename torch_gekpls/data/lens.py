@@ -32,8 +32,9 @@ class Lens:
         return self.gains is not None and not self.gains.any()
 
     def inputs(self, X: Tensor) -> Tensor:
-        if not self.has_logs:
-            return X
+        return self.logarithms(X) if self.has_logs else X
+
+    def logarithms(self, X: Tensor) -> Tensor:
         sign, size = self.log_floors.sign(), self._size(X)
         return torch.where(sign == 0, X, size.log() + (sign * X - size) / size)
 

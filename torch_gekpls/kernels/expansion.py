@@ -44,6 +44,8 @@ class Expansion:
             return (self.weights.flatten(1)[:, None] @ cross)[:, 0]
         s = half_squared_distances(x, self.sites.points, self.precision)
         terms = self.profile.terms(s, min(self.sites.slots, 2))
+        if self.sites.slots > 1 and self.profile.gaussian:  # its two terms are one
+            return self._projections(x).add_(self.weights[:, :1]).mul(terms[0]).sum(-1)
         result = (terms[0] @ self.weights[:, 0, :, None])[..., 0]
         if self.sites.slots > 1:
             result = result + (terms[1] * self._projections(x)).sum(-1)

@@ -31,6 +31,7 @@ from ..support.tensors import entries, plain_tensors
 from . import face
 from .description import describe
 from .distributions import IndependentOutputs
+from .frozen import FrozenMean
 from .modules import NoiseLikelihood
 from .posterior import HeldOut, Posterior
 from .prior import is_training_call, prior_of_values, training_rows
@@ -166,6 +167,15 @@ class Surrogate(ExactGP):
     def predict_gradient(self, Xq: ArrayLike) -> Tensor:
         """The gradient of the mean, (..., q, d), or (..., q, k, d) with k outputs."""
         return self._at(Xq, Posterior.gradient)
+
+    @plain_tensors()
+    def as_module(self) -> torch.nn.Module:
+        """The mean as a plain module, which later changes to the model leave as it is.
+
+        It takes tensors, checks no values and works in one piece, so it is the quicker for a few
+        points at a time. With trials, queries are `(q, d)` or have the trials' leading dimensions.
+        """
+        return FrozenMean(current(self)).eval()
 
     def _at(self, Xq: ArrayLike, quantity: Callable[[Posterior, Tensor], Tensor]) -> Tensor:
         state = current(self)

@@ -1,0 +1,135 @@
+"""A model's mean as a plain module: no checks, no branches on data, and constants folded in."""
+
+import torch
+from torch import Tensor, nn
+
+from ..data.lens import Lens
+from ..data.observations import Sites
+from ..data.warping import Warp
+from ..fitting.state import State
+from ..kernels.expansion import Expansion
+from ..kernels.profiles import Profile
+from ..kernels.trends import CONSTANT, QUADRATIC
+from ..solvers.process import PosteriorMean
+
+
+class _Constants(nn.Module):
+    def _hold(self, **tensors: Tensor | None) -> None:
+        for name, tensor in tensors.items():
+            copy = tensor if tensor is None else tensor.clone(memory_format=torch.contiguous_format)
+            self.register_buffer(name, copy)
+
+
+class _KernelSum(_Constants):
+    """`Expansion.values` of points that are not yet multiplied by `unit` (B, 1, d)."""
+
+    def __init__(self, expansion: Expansion, unit: Tensor) -> None:
+        super().__init__()
+        sites, precision, matern = expansion.sites, expansion.precision, expansion.profile.matern
+        self.matern = matern if isinstance(matern, bool) else None
+        self._hold(mask=None if isinstance(matern, bool) else matern)
+        self.by_differences = sites.step is not None
+        if self.by_differences:
+            self._hold(points=sites.points, axes=sites.axes, seen=sites.seen, step=sites.step)
+            self._hold(weights=expansion.weights, precision=precision, unit=unit)
+            return
+        weighted = sites.points * precision[:, None]
+        self._hold(
+            curvature=(precision[:, None] * unit.square() / 2).mT,
+            centres=(-weighted * unit).mT,
+            norms=(weighted * sites.points).sum(-1)[:, None] / 2,
+            weights=expansion.weights[:, :1],
+            pulls=(expansion.pulls * unit).mT if sites.slots > 1 else None,
+            # The Gaussian kernel is its own derivative, so its two sums are one.
+            anchors=expansion.weights[:, :1] * (matern is False) - expansion.anchors,
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        held: dict = self._buffers  # attributes would take as long as the arithmetic
+        profile = Profile(held["mask"] if self.matern is None else self.matern)
+        if self.by_differences:
+            sites = Sites(held["points"], held["axes"], held["seen"], held["step"])
+            expansion = Expansion.of(sites, held["weights"], held["precision"], profile)
+            return expansion.values(x * held["unit"])
+        s = torch.baddbmm(held["norms"], x, held["centres"]) + torch.bmm(x * x, held["curvature"])
+        if held["pulls"] is None:
+            return (profile.terms(s, 1)[0] * held["weights"]).sum(-1)
+        k0, k1 = profile.terms(s, 2)
+        slopes = torch.baddbmm(held["anchors"], x, held["pulls"]) * k1
+        return (slopes if profile.gaussian else torch.addcmul(slopes, k0, held["weights"])).sum(-1)
+
+
+class FrozenMean(_Constants):
+    """Maps queries to what `predict` gives. It holds copies, and no reference to the model."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        scaling, lens, mean = state.fit.scaling, state.fit.lens, state.solver.mean
+        self.trials, self.outputs = state.runs.layout.trials, state.runs.layout.outputs
+        rotation, unit = None, 1 / scaling.width
+        if scaling.rotation is not None and scaling.rotates.any():
+            rotation, unit = unit.mT * scaling.rotation, torch.ones_like(unit)
+        bends = scaling.warp is not None and bool(Warp(scaling.warp).bends.any())
+        constant, linear, quadratic = _polynomial(mean, unit)
+        self._hold(
+            log_floors=lens.log_floors if lens.has_logs else None,
+            centre=scaling.centre,
+            rotation=rotation,
+            linear=linear,
+            quadratic=quadratic,
+            constant=constant if bends else None,
+            warp=scaling.warp if bends else None,
+            shift=scaling.shift if bends else scaling.shift + constant * scaling.spread,
+            spread=scaling.spread,
+        )
+        self.kernels = _KernelSum(mean.expansion, unit)
+        if mean.discrepancy is not None:
+            self.discrepancy = _KernelSum(mean.discrepancy, unit)
+
+    def forward(self, Xq: Tensor) -> Tensor:
+        if not self.trials and self.outputs is None and Xq.ndim == 2:
+            return self._mean(Xq)[0]
+        d, k = self._buffers["centre"].shape[-1], self.outputs or 1  # type: ignore[union-attr]
+        Xq = Xq if Xq.ndim > 1 else Xq.reshape(-1, d)
+        if self.trials:
+            sets = Xq.expand(*self.trials, -1, -1)[..., None, :, :].expand(*self.trials, k, -1, -1)
+            mean = self._mean(sets.flatten(0, -3)).unflatten(0, (*self.trials, k)).mT
+        else:
+            mean = self._mean(Xq.flatten(0, -2)).T.unflatten(0, Xq.shape[:-1])
+        return mean if self.outputs else mean[..., 0]
+
+    def _mean(self, X: Tensor) -> Tensor:
+        """(q, d) or (B, q, d) to (B, q)."""
+        held: dict = self._buffers
+        if X.shape[-1] != (d := held["centre"].shape[-1]):
+            raise ValueError(f"Xq has {X.shape[-1]} columns, but the model has {d} inputs")
+        if held["log_floors"] is not None:
+            X = Lens(held["log_floors"]).logarithms(X)
+        x = X - held["centre"]
+        if held["rotation"] is not None:
+            x = x @ held["rotation"]
+        parts: dict = self._modules
+        values = parts["kernels"].forward(x)
+        if "discrepancy" in parts:
+            values = values + parts["discrepancy"].forward(x)
+        if (square := held["quadratic"]) is not None:
+            bent = x * square if square.shape[1] == 1 else x @ square
+            values = values + ((held["linear"] + bent) * x).sum(-1)
+        if held["warp"] is not None:
+            values = Warp(held["warp"]).inverse(values + held["constant"])[0]
+        return torch.addcmul(held["shift"], values, held["spread"])
+
+
+def _polynomial(mean: PosteriorMean, unit: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The trend's constant (B, 1), slopes (B, 1, d), and squares (B, 1, d) or matrix (B, d, d)."""
+    constant, d = mean.coefficients[:, :1], unit.shape[-1]
+    if mean.trend.top == CONSTANT:
+        return constant, None, None
+    origin = torch.zeros_like(unit)
+    linear = mean.trend.gradient(origin, mean.coefficients)
+    if mean.trend.top < QUADRATIC:
+        squares = (mean.trend.gradient(origin + 1, mean.coefficients) - linear) / 2
+        return constant, linear * unit, squares * unit.square()
+    corners = torch.eye(d, dtype=unit.dtype, device=unit.device).expand(len(unit), -1, -1)
+    matrix = (mean.trend.gradient(corners.contiguous(), mean.coefficients) - linear) / 2
+    return constant, linear * unit, matrix * unit * unit.mT
