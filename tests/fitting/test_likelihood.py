@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpytorch
 import pytest
 import torch
@@ -137,3 +139,19 @@ def test_optimizers_find_each_trials_own_bounded_minimum():
         Bowls(centres[:, :1]), zero[:, :1], zero[:, :1] + 1, (-1, 0, 1), (-5, 5), 1e-3
     )
     close(found, centres[:, :1].clamp(-5, 5), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["kriging", "direct", "gekpls", "taylor"])
+def test_the_training_covariance_has_autograds_first_and_second_derivatives(name):
+    X, y, dy = data(4, 2, trials=(2,))
+    dy[0, 1] = torch.nan
+    state = current(MODELS[name](X, y, dy))
+    process, rows = state.fit.process(), training_rows(state)
+
+    def covariance(precision, variance):
+        changed = replace(process, precision=precision, variance=variance)
+        return rows.prior(changed, torch.zeros(())).covariance_matrix
+
+    inputs = [part.clone().requires_grad_() for part in (process.precision, process.variance)]
+    assert torch.autograd.gradcheck(covariance, inputs, fast_mode=True, atol=1e-4)
+    assert torch.autograd.gradgradcheck(covariance, inputs, fast_mode=True, atol=1e-4)

@@ -64,7 +64,9 @@ class _LogDensity(torch.autograd.Function):
         factor, whitened = ctx.saved_tensors
         alpha, upstream = unwhiten(factor, whitened), upstream[..., None, None]
         inverse = torch.cholesky_inverse(factor).mT
-        by_covariance = (alpha @ alpha.mT).sub_(inverse).mul_(upstream / 2)
+        if alpha.shape[:-2] != inverse.shape[:-2]:  # several values share the covariance
+            inverse = inverse.expand(*alpha.shape[:-2], -1, -1).clone()
+        by_covariance = inverse.addcmul_(alpha, alpha.mT, value=-1).mul_(-upstream / 2)
         return by_covariance.sum_to_size(factor.shape), -(alpha * upstream)[..., 0]
 
 

@@ -1,6 +1,9 @@
 """A model's observations as GPyTorch trains on them: rows and targets in the user's units."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +13,11 @@ from ..data.queries import Queries
 from ..data.runs import Runs
 from ..data.scaling import Scaling
 from ..fitting.state import State
+from ..kernels.pairs import Pairs
 from ..solvers.linalg import add_diagonal
 from ..solvers.process import BASE_NUGGET, Process, prior_correlation
 from ..support.checks import ArrayLike
+from ..support.tensors import map_tensors, plain_tensors
 from .distributions import ExactNormal
 from .modules import TrendMean
 
@@ -42,21 +47,75 @@ class TrainingRows:
 
     def prior(self, process: Process, trend: Tensor) -> ExactNormal:
         """The distribution of the targets, differentiable in the process and the trend (B, N)."""
-        sites = self._observations.sites
-        deviation = self._units * process.variance.sqrt()[:, None]
-        deviation = torch.where(self._seen, deviation, (2 * math.pi) ** -0.5)
-        nugget = (BASE_NUGGET * process.nugget_pattern(sites).flatten(1)).where(self._seen, 1.0)
-        covariance = add_diagonal(process.correlation(sites, sites), nugget)
-        covariance = (covariance * deviation[:, :, None] * deviation[:, None])[:, :, self._used]
+        deviation = self._deviation(process)
+        covariance = _Covariance.apply(process.precision, process.variance, process, self)
+        covariance = covariance[:, :, self._used]
         mean = trend * self._units + self._offsets
         normal = ExactNormal(self._shaped(mean), self._shaped(covariance))
         noise = process.row_noise(self._observations).flatten(1) * deviation.square() * self._seen
         normal.observation_noise = self._shaped(noise)
         return normal
 
+    def _deviation(self, process: Process) -> Tensor:
+        deviation = self._units * process.variance.sqrt()[:, None]
+        return torch.where(self._seen, deviation, (2 * math.pi) ** -0.5)
+
+    def covariance(self, process: Process) -> Tensor:
+        pairs, deviation = self._pairs, self._deviation(process)
+        nugget = BASE_NUGGET * process.nugget_pattern(pairs.left).flatten(1)
+        matrix = add_diagonal(process.matrix(pairs), nugget.where(self._seen, 1.0))
+        return matrix.mul_(deviation[:, :, None]).mul_(deviation[:, None])
+
+    def gradients(self, process: Process, covariance: Tensor, by: Tensor) -> tuple[Tensor, Tensor]:
+        """Of `Σ by ∘ covariance`, in the precision and in the variance."""
+        pairs, deviation = self._pairs, self._deviation(process) * self._seen
+        sites = pairs.left
+        padding = (by.diagonal(0, 1, 2) * covariance.diagonal(0, 1, 2) * ~self._seen).sum(1)
+        total = (by.flatten(1)[:, None] @ covariance.flatten(1)[..., None]).flatten() - padding
+        weights = torch.add(by, by.mT, out=torch.empty_like(covariance))
+        weights = weights.mul_(deviation[:, :, None]).mul_(deviation[:, None] / 2)
+        on_nugget = weights.diagonal(0, 1, 2).view(len(by), sites.slots, -1)
+        logs = sites.per_input((BASE_NUGGET * process.nugget_pattern(sites) * on_nugget)[:, 1:])
+        precision = process.precision
+        logs += pairs.log_precision_gradient(
+            weights, precision, process.profile, pairs.distances(precision)
+        )
+        return logs / precision, total / process.variance
+
+    @cached_property
+    @plain_tensors()
+    def _pairs(self) -> Pairs:
+        return Pairs.between(self._observations.sites, self._observations.sites)
+
     def _shaped(self, by_row: Tensor) -> Tensor:
         by_row = by_row[:, self._used]
         return by_row.reshape(*self._batch_shape, *by_row.shape[1:])
+
+
+class _Covariance(torch.autograd.Function):
+    """With the fit's own formula for its gradient, which keeps none of the steps of the matrix."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, precision: Tensor, variance: Tensor, process: Process, rows: TrainingRows
+    ) -> Tensor:
+        covariance = rows.covariance(process)
+        ctx.process, ctx.rows = process, rows
+        ctx.save_for_backward(precision, variance, covariance)
+        return covariance
+
+    @staticmethod
+    def backward(ctx: Any, by: Tensor) -> tuple[Tensor | None, ...]:
+        precision, variance, covariance = ctx.saved_tensors
+        rows = ctx.rows
+        if torch.is_grad_enabled():  # a second derivative will follow, so autograd does it all
+
+            def build(precision: Tensor, variance: Tensor) -> Tensor:
+                return rows.covariance(replace(ctx.process, precision=precision, variance=variance))
+
+            return *torch.func.vjp(build, precision, variance)[1](by), None, None
+        process = map_tensors(ctx.process, Tensor.detach)
+        return *rows.gradients(process, covariance, by), None, None
 
 
 def training_rows(state: State) -> TrainingRows:
