@@ -9,6 +9,11 @@ from torch_gekpls.optimize import minimize
 
 START = np.array([-1.2, 1.0, 0.5, 0.3])
 BALL = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x}
+SLACK = {
+    "type": "eq",
+    "fun": lambda x: x[0] - x[3] ** 3,
+    "jac": lambda x: [1, 0, 0, -3 * x[3] ** 2],
+}
 
 
 def valley(x):
@@ -166,6 +171,7 @@ def test_units_do_not_matter(units, size, offset, x0):
         (lambda x: (0, 0 * x), START, {"constraints": BALL | {"type": "eq"}}, 0),
         (lambda x: (x @ x, 2 * x), np.zeros(3), {"constraints": BALL | {"type": "eq"}}, 1),
         (lambda x: (x.sum(), np.ones(4)), START, {"constraints": [BALL, BALL]}, -2),
+        (lambda x: (bowl(x[:3])[0], [*bowl(x[:3])[1], 0]), START, {"constraints": SLACK}, 0),
         (lambda x: (torch.tensor(x @ x), torch.tensor(2 * x)), torch.ones(2), {}, 0),
     ],
 )
@@ -185,6 +191,12 @@ def test_a_first_step_that_overshoots_does_not_ease_the_optimality_test():
     result = minimize(fun, start, bounds=[(-1, 1)] * 4)
     assert np.abs(result.history.jac).max() > 1e6 * np.abs(fun(start)[1]).max()
     assert result.success and result.nfev > 2
+
+
+def test_inputs_too_unlike_to_move_together_are_no_false_success():
+    units = np.logspace(-6, 6, 6)
+    result = minimize(lambda x: (rosen(x / units), rosen_der(x / units) / units), np.zeros(6))
+    assert result.fun < 1e-8 or not result.success
 
 
 def test_it_says_why_it_fails():

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .history import History
+from .local_model import VALUE_ROUND_OFF
 from .planning import Plan, priced
 from .restarts import is_hopeless, next_start
 from .search import Search
-from .stopping import Status, feasible, is_optimal, verdict
+from .stopping import Status, best_feasible, feasible, is_optimal, verdict
 
 # Of runs that are told together, only the last few are worth a model each.
 _PLANNED_RUNS = 4
@@ -70,26 +71,19 @@ class Campaign:
         if not ends:
             return None, Status.NO_RUN
         history, values = self.history, self.history.responses[:, 0]
-        allowed = feasible(history, self.tol)
-        for run in allowed.nonzero()[:, 0][values[allowed].argsort(stable=True)].tolist():
-            if history.region.holds(history.designs[run]):
-                # A run may undercut an optimum by the slack that `tol` leaves its constraints.
-                slack = self.tol**0.5 * float(
-                    values[run].abs().clamp_min(values[ends[0].run].abs())
-                )
-                same = [end for end in ends if end.run == run]
-                same += [
-                    end
-                    for end in ends
-                    if Status(end.status).success
-                    and values[end.run] <= values[run] + slack
-                    and history.violations[run].any()
-                ]
-                return (
-                    (same[-1].run, Status(same[-1].status)) if same else (run, self._unfinished())
-                )
-        run, status = min(ends, key=lambda end: float(history.worst_violations[end.run]))
-        return run, Status(status)
+        if (run := best_feasible(history, self.tol)) is None:
+            run, status = min(ends, key=lambda end: float(history.worst_violations[end.run]))
+            return run, Status(status)
+        # A run may undercut an optimum by round-off, or by the slack that `tol` leaves constraints.
+        penalties = self.search.penalties if self.search else self.penalties
+        assert penalties is not None
+        merit = history.merits(2 * penalties)[run] + VALUE_ROUND_OFF * values[run].abs()
+        for end in ends:
+            if Status(end.status).success and values[end.run] <= merit:
+                return end.run, Status(end.status)
+        if self.global_search:
+            return run, Status.RUNNING
+        return run, Status.STALLED if self.status.success else self.status
 
     @property
     def done(self) -> bool:
@@ -98,19 +92,8 @@ class Campaign:
 
     @property
     def waiting(self) -> Tensor:
-        designs = self.history.designs
-        return designs.new_tensor([asked.design for asked in self.pending]).view(
-            -1, designs.shape[1]
-        )
-
-    def _unfinished(self) -> Status:
-        return (
-            Status.RUNNING
-            if self.global_search
-            else Status.STALLED
-            if self.status.success
-            else self.status
-        )
+        designs = self.history.designs.new_tensor([asked.design for asked in self.pending])
+        return designs.view(-1, self.history.designs.shape[1])
 
     def asked(self, count: int) -> "Campaign":
         """With `count` more designs pending."""
@@ -147,31 +130,25 @@ class Campaign:
                 search = _advanced(search, known, run, source, left > 1 + _PLANNED_RUNS)
             pending = tuple(other for other in campaign.pending if other is not asked)
             campaign = replace(campaign, history=known, search=search, pending=pending)
-        return (
-            campaign._recentred() if len(history) - len(self.history) > _PLANNED_RUNS else campaign
-        )
+        many = len(history) - len(self.history) > _PLANNED_RUNS
+        return campaign._recentred() if many else campaign
 
     def _recentred(self) -> "Campaign":
         """At the best feasible run, if by its multipliers that is the better.
 
         Scattered runs can draw the centre to where the objective is low and the penalties too.
         """
-        history, search, best = self.history, self.search, self.outcome[0]
-        if search is None or best in (None, search.centre) or not history.region.free.any():
+        history, search, best = self.history, self.search, best_feasible(self.history, self.tol)
+        if search is None or best is None or best == search.centre:
             return self
-        assert best is not None
         distances = (history.points - history.points[best]).norm(dim=1)
         distances = distances.where(~history.failed & (distances > 0), torch.inf)
         if best in (end.run for end in self.ends) or not distances.isfinite().any():
             return self
         nearest = int(distances.argmin())
-        reach, pairs = (
-            history.points[best] - history.points[nearest],
-            (*search.pairs, (nearest, best)),
-        )
-        rival = priced(
-            history, replace(search, centre=best, reach=reach, pairs=pairs, improved=True)
-        )
+        reach = history.points[best] - history.points[nearest]
+        rival = replace(search, centre=best, reach=reach, improved=True)
+        rival = priced(history, replace(rival, pairs=(*search.pairs, (nearest, best))))
         merits = history.merits(rival.penalties)
         return replace(self, search=rival) if merits[best] < merits[search.centre] else self
 
@@ -186,10 +163,8 @@ class Campaign:
         if not self.global_search or self.search is None or not self.history.region.free.any():
             return self
         if self.status is Status.RUNNING:
-            best, runs = self.outcome[0], [end.run for end in self.ends]
-            if not feasible(self.history, self.tol)[best] or not is_hopeless(
-                self.history, self.plan, runs, float(self.history.responses[best, 0])
-            ):
+            best, runs = best_feasible(self.history, self.tol), [end.run for end in self.ends]
+            if best is None or not is_hopeless(self.history, self.plan, runs, best):
                 return self
         ends = (*self.ends, End(self.search.centre, self.status.value))
         return replace(self, search=None, ends=ends, penalties=self.plan.search.penalties)
@@ -202,9 +177,7 @@ class Campaign:
         generator = torch.Generator().manual_seed(seed)
         if self.search is not None and region.free.any():
             point = self.plan.point
-            if (
-                len(history) > 1 and history.failed[-2:].all()
-            ):  # straight on, no wall shows its slant
+            if history.failed[-2:].sum() == 2:  # straight on, a wall never shows its slant
                 point = self.plan.companion(0, generator)
             for attempt in range(_MOST_COMPANIONS):
                 if _is_new(point, taken) and self.plan.is_apart_from(point, waiting):

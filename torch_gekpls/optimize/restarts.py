@@ -57,10 +57,10 @@ def _likely_feasible(history: History, candidates: Tensor) -> Tensor:
     return candidates[holds] if holds.any() else candidates
 
 
-def is_hopeless(history: History, plan: Plan, ends: list[int], best: float) -> bool:
-    """Whether a search is heading for one of the earlier `ends`, or for a value above `best`."""
+def is_hopeless(history: History, plan: Plan, ends: list[int], best: int) -> bool:
+    """Whether a search is heading for one of the earlier `ends`, or cannot beat run `best`."""
     search, box = plan.search, history.region.box
-    behind = float(history.merits(search.penalties)[search.centre]) - best
+    behind = float(history.merits(search.penalties)[search.centre] - history.responses[best, 0])
     if not ends or behind <= 0 or len(search.pairs) < _RUNS_BEFORE_JUDGING:
         return False
     gaps = (history.points[ends] - history.points[search.centre]) / (box.upper - box.lower)

@@ -16,6 +16,7 @@ from .search import Search
 _FEASIBILITY_SHARE = 1e-2
 # No input's reference is smaller than this share of the largest, or round-off would never pass.
 _FAINTEST_INPUT = 1e-8
+_IDLE_SHARE = 1e-2  # times tol, it stays above what the quadratic program leaves
 _SHORTEST_STEP = 1e-3  # times tol, and the distance that each input has covered
 _FARTHEST = 1e30  # scales from the origin
 
@@ -67,12 +68,18 @@ def feasible(history: History, tol: float) -> Tensor:
     return ~history.failed & (history.violations <= allowed).all(1)
 
 
+def best_feasible(history: History, tol: float) -> int | None:
+    runs = feasible(history, tol).nonzero()[:, 0]
+    ranked = runs[history.responses[runs, 0].argsort(stable=True)].tolist()
+    return next((run for run in ranked if history.region.holds(history.designs[run])), None)
+
+
 def optimality(history: History, search: Search, lenient: bool = False) -> float:
     """The largest derivative of the Lagrangian at the centre, over its input's reference.
 
     That is the largest derivative in that input of any centre so far, but at most `max(1, |f|)`:
     so neither the units of f nor a start that is far out can pass the test early. The `lenient`
-    reference is of any input and any run, since a start may be at the optimum already.
+    reference is of any run, since a start may be at the optimum already.
     """
     sound = sorted({search.centre, *(run for pair in search.pairs for run in pair[: 1 + lenient])})
     responses, slopes = history.responses[search.centre], history.slopes[search.centre]
@@ -85,9 +92,10 @@ def optimality(history: History, search: Search, lenient: bool = False) -> float
     cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
     y = most * multipliers(rows @ rows.T, free, limits.lower, limits.upper, cap, guess)
     sizes = torch.cat([history.slopes[sound, 1:].abs().amax(0), rows[len(slopes) - 1 :].abs()])
-    references = steepest.maximum(y.abs() @ sizes).clamp(
-        (1 if lenient else _FAINTEST_INPUT) * most, most
-    )
+    # An input that only idle constraints feel is judged as if they bore a share of the gradient.
+    idle = (_IDLE_SHARE * most / sizes.norm(dim=1)).nan_to_num(0.0, 0.0)
+    idle[len(slopes) - 1 : len(idle) - len(history.region.matrix)] = 0  # but not the bounds
+    references = steepest.maximum(y.abs().maximum(idle) @ sizes).clamp(_FAINTEST_INPUT * most, most)
     residual = (slopes[0] + y @ rows).abs() - VALUE_ROUND_OFF * slopes[0].abs()
     return float((residual.clamp_min(0) / references.clamp_min(TINY)).max())
 
