@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
 import psutil
+import torch
 
 from ..machine import timed
 
@@ -31,6 +32,12 @@ def interleaved(
                 [timed(job, device)[1] for _ in range(_QUICK_REPEATS)] if quick else [seconds]
             )
     return {name: (results[name], statistics.median(times[name])) for name in jobs}
+
+
+def cholesky_seconds() -> float:
+    """The unit of the targets: the median time to factorise 3,000 rows."""
+    matrix = torch.eye(3000, dtype=torch.float64) + 0.5
+    return interleaved({"unit": lambda: torch.linalg.cholesky(matrix)}, 3)["unit"][1]
 
 
 def with_peak_memory(job: Callable[[], Result]) -> tuple[Result, float, float]:

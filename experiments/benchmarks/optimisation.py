@@ -1,167 +1,220 @@
-"""Bayesian optimisation at N runs with gradients, beside SingleTaskGP at 2N and L-BFGS-B at N."""
-
-from __future__ import annotations
+"""The runs that `torch_gekpls.optimize` needs, beside SciPy's L-BFGS-B, BFGS and SLSQP."""
 
 import argparse
-import contextlib
+import multiprocessing
+import statistics
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from botorch.acquisition import LogExpectedImprovement
-from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
-from scipy.optimize import minimize
-from torch import Tensor
+from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, rosen, rosen_der
+from threadpoolctl import threadpool_limits
 
-import torch_gekpls as gk
-from torch_gekpls.botorch import as_botorch
-from torch_gekpls.problems import Problem, get_problem
+from torch_gekpls import optimize
+from torch_gekpls.plots import plot_history
+from torch_gekpls.problems import Problem
 
 from ..machine import describe, timed
 from ..markdown import table
 from ..studies.figures import add_legend, new_figure
-from .measure import interleaved
-from .peers import single_task_gp
+from .cutest import (
+    CONSTRAINED,
+    MISS,
+    UNCONSTRAINED,
+    Task,
+    feasible_values,
+    load,
+    runs_needed,
+    runs_of,
+    runs_until,
+)
+from .measure import cholesky_seconds
+from .wing import Wing
+
+_METHODS = ("ours", "L-BFGS-B", "SLSQP", "BFGS")
+_NOISY = ("BROWNAL", "DIXMAANK", "FREUROTH_10", "POWER_20", "TOINTQOR")
+_NOISY_BUDGET, _GLOBAL_BUDGETS, _WING_BUDGET = 100, (30, 50, 100), 250
 
 
-@dataclass(frozen=True)
-class Case:
-    problem: Problem
-    minimum: float
-    first: int  # runs in the starting design; SingleTaskGP gets twice as many
-    budget: int
+def _alone() -> None:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    threadpool_limits(1)
 
 
-def _cases() -> dict[str, Case]:
-    hartmann, peak = Hartmann(6).double(), get_problem("peak", 100)
-    return {
-        "Hartmann-6": Case(
-            Problem("hartmann", hartmann.evaluate_true, hartmann.get_buffer("bounds")),
-            hartmann.optimal_value,
-            8,
-            30,
-        ),
-        "Rosenbrock-20": Case(get_problem("rosenbrock", 20), 0.0, 10, 30),
-        "Peak-100": Case(Problem("well", lambda x: -peak.function(x), peak.bounds), -1.0, 10, 25),
-    }
+def _each(job: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(torch.get_num_threads(), spawn, _alone) as pool:
+        return list(pool.map(job, items))
 
 
-def _propose(model: Any, y: Tensor, bounds: Tensor) -> Tensor:
-    acquisition = LogExpectedImprovement(model, y.min(), maximize=False)
-    options: dict[str, Any] = {"maxiter": 50}
-    return optimize_acqf(
-        acquisition, bounds, 1, 4, 256, options, retry_on_optimization_warning=False
-    )[0]
+def cutest(images: Path) -> None:
+    figure, (axes,) = new_figure(1, 2, 3.0, 4.2)
+    sets, rows = {"Bounds at most": UNCONSTRAINED, "Constrained": CONSTRAINED}, []
+    for ax, (kind, parts) in zip(axes, sets.items(), strict=True):
+        counts = {
+            part: pd.DataFrame(_each(runs_needed, names.split()), names.split())
+            for part, names in parts.items()
+        }
+        everything = pd.concat(counts.values())
+        print(everything.to_string(float_format="{:.0f}".format), flush=True)
+        for part, frame in {**counts, "all": everything}.items():
+            for peer in frame.columns[1:]:
+                both = frame[["ours", peer]].dropna()
+                ratio = statistics.geometric_mean(both["ours"] / both[peer])
+                rows.append([f"{kind}, {part}", peer, len(both), ratio, *(both < MISS).sum()])
+        _profile(ax, kind, everything)
+    add_legend(figure).savefig(images / "profile.png", dpi=100)
+    print(table(["Problems", "Peer", "Count", "Our runs over its", "We solve", "It solves"], rows))
 
 
-def ours(case: Case, seed: int) -> Tensor:
-    problem = case.problem
-    X = problem.sample(case.first, seed)
-    y, dy = problem.value_and_gradient(X)
-    model = gk.fit(X, y, dy, problem.bounds)
-    while len(y) < case.budget:
-        x = _propose(as_botorch(model), y, problem.bounds)
-        value, gradient = problem.value_and_gradient(x)
-        model, y = model.condition_on_observations(x, value, gradient).fit(), torch.cat([y, value])
-    return y
+def _profile(ax: Any, kind: str, counts: pd.DataFrame) -> None:
+    """Dolan and Moré's performance profile; BFGS's share is of the problems without bounds."""
+    factors = np.geomspace(1, 8, 200)
+    for method in counts:
+        own = counts[method].dropna()
+        ratios = (own / counts.min(axis=1)[own.index]).where(own < MISS, np.inf)
+        shares = [(ratios <= factor).mean() for factor in factors]
+        ax.step(factors, shares, f"C{_METHODS.index(method)}", label=method, where="post")
+    ax.set_xscale("log", base=2)
+    ax.set(title=f"{kind}: {len(counts)} problems", ylim=(0, 1), ylabel="share solved")
+    ax.set(xlabel="runs, over the fewest of any method")
 
 
-def on_values(case: Case, seed: int) -> Tensor:
-    problem = case.problem
-    X = problem.sample(2 * case.first, seed)
-    while len(X) < 2 * case.budget:
-        X = torch.cat(
-            [X, _propose(single_task_gp(X, problem(X), problem.bounds), problem(X), problem.bounds)]
+def _wing_runs(method: str) -> np.ndarray:
+    """SLSQP gets the scaling of OpenAeroStruct's example; we get the user's units."""
+    wing, scaled = Wing(), method == "SLSQP, scaled"
+    units = np.where(scaled & (wing.bounds.lb > 0), 1e-2, 1.0)
+    tonnage = 1e5 if scaled else 1.0
+
+    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = wing.fuel_burn(x * units)
+        return value / tonnage, gradient * units / tonnage
+
+    own = wing.constraints
+    constraints = NonlinearConstraint(
+        lambda x: own.fun(x * units), own.lb, own.ub, jac=lambda x: own.jac(x * units) * units
+    )
+    bounds = Bounds(wing.bounds.lb / units, wing.bounds.ub / units)
+    task = Task(fun, wing.x0 / units, bounds, (constraints,))
+    return runs_of(task, method.split(",")[0], _WING_BUDGET) * [tonnage, 1]
+
+
+def wing(images: Path) -> None:
+    methods = ["ours", "SLSQP, scaled", "SLSQP, unscaled"]
+    runs = dict(zip(methods, _each(_wing_runs, methods), strict=True))
+    best = min(feasible_values(found).min() for found in runs.values())
+    rows = [
+        [method, runs_until(values, 1.001 * best), len(values), values.min()]
+        for method, found in runs.items()
+        for values in [feasible_values(found)]
+    ]
+    history = OptimizeResult(fun=runs["ours"][:, 0], maxcv=runs["ours"][:, 1])
+    plot_history(OptimizeResult(history=history)).savefig(images / "wing-history.png", dpi=100)
+    print(table(["Method", "Runs to 0.1%", "Runs in all", "Least fuel, kg"], rows))
+
+
+def _noisy_gaps(case: tuple[str, str, int]) -> list[float]:
+    """Our final gap and L-BFGS-B's, over the first."""
+    name, flaw, seed = case
+    task = load(name)
+    first, slope = task.fun(task.x0)
+    best = min(runs_of(task, method, 300)[:, 0].min() for method in ("ours", "L-BFGS-B"))
+    size, gaps = 1e-3 * np.sqrt(np.mean(slope**2)), []
+    for method in ("ours", "L-BFGS-B"):
+        rng = np.random.default_rng(seed)
+        bias = rng.normal(size=len(slope))
+
+        def spoiled(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = task.fun(x)
+            return value, gradient + size * (bias if flaw == "bias" else rng.normal(size=len(x)))  # noqa: B023
+
+        reached = runs_of(replace(task, fun=spoiled), method, _NOISY_BUDGET)[:, 0].min()
+        gaps.append(max((reached - best) / (first - best), 1e-15))
+    return gaps
+
+
+def noise(_: Path) -> None:
+    cases = [(name, flaw, seed) for flaw in ("noise", "bias") for name in _NOISY for seed in (0, 1)]
+    logs = pd.DataFrame(np.log(_each(_noisy_gaps, cases)), pd.MultiIndex.from_tuples(cases))
+    rows = [
+        [name, flaw, *gaps, gaps[1] / gaps[0]]
+        for flaw, group in logs.groupby(level=1, sort=False)
+        for name, part in [*group.groupby(level=0), ("all", group)]
+        for gaps in [np.exp(part.mean().to_numpy())]
+    ]
+    print(table(["Problem", "Gradients", "Our gap", "L-BFGS-B's", "Ratio"], rows))
+
+
+def _runs_to_hartmann(seed: int) -> list[int]:
+    """Ours, and L-BFGS-B from one random point after another."""
+    from .bayesian import Case, local_search
+
+    hartmann = Hartmann(6).double()
+    problem = Problem("hartmann", hartmann.evaluate_true, hartmann.get_buffer("bounds"))
+    budget = max(_GLOBAL_BUDGETS)
+    ours = optimize.minimize(
+        lambda x: tuple(part[0] for part in problem.value_and_gradient(x[None])),
+        problem.sample(budget, seed, "random")[0],
+        bounds=[(0, 1)] * 6,
+        max_runs=budget,
+        global_search=True,
+        seed=seed,
+    ).history.fun
+    theirs = local_search(Case(problem, hartmann.optimal_value, 0, budget), seed).numpy()
+    return [runs_until(values, hartmann.optimal_value + 1e-3) for values in (ours, theirs)]
+
+
+def global_search(_: Path) -> None:
+    needed = np.array(_each(_runs_to_hartmann, range(40)))
+    rows = [[budget, *(needed <= budget).sum(0)] for budget in _GLOBAL_BUDGETS]
+    print(table(["Runs", "Ours, of 40", "Restarted L-BFGS-B"], rows))
+
+
+def step(_: Path) -> None:
+    unit, rows = cholesky_seconds(), []
+    for d in (100, 1000):
+        rng = np.random.default_rng(0)
+        box, weights = [(-2, 0.6 if i % 2 else 2) for i in range(d)], rng.random((3, d))
+        shells = NonlinearConstraint(
+            lambda x, w=weights: w @ x**2, -np.inf, 0.1 * d, jac=lambda x, w=weights: 2 * w * x
         )
-    return problem(X)
+        kinds = {"none": (), "bounds": (box,), "bounds and 3 constraints": (box, shells)}
+        for kind, limits in kinds.items():
+            optimizer = optimize.Optimizer(rng.uniform(-1, 0.5, d), *limits)
+            times: list[tuple[bool, float]] = []
+            while len(times) < 150 and not (times and times[-1][0]):
+                times.append(timed(lambda o=optimizer: _one_step(o)))  # type: ignore[misc]
+            shares = np.array([seconds for _, seconds in times]) / unit
+            rows.append([d, kind, len(times), np.median(shares), shares.max()])
+    print(f"One Cholesky of 3,000 rows takes {unit:.3g} s")
+    print(table(["d", "Limits", "Steps", "Median, in Choleskys", "Longest"], rows))
 
 
-def local_search(case: Case, seed: int) -> Tensor:
-    """L-BFGS-B from one point of a design after another, until the runs are spent."""
-    problem = case.problem
-    values: list[Tensor] = []
-
-    def run(x: np.ndarray) -> tuple[float, np.ndarray]:
-        if len(values) == case.budget:
-            raise StopIteration
-        value, gradient = problem.value_and_gradient(x[None])
-        values.append(value)
-        return value.item(), gradient[0].numpy()
-
-    with contextlib.suppress(StopIteration):
-        for start in problem.sample(case.budget, seed, "random"):
-            minimize(
-                run, start.numpy(), jac=True, method="L-BFGS-B", bounds=problem.bounds.T.numpy()
-            )
-    return torch.cat(values)
+def _one_step(optimizer: optimize.Optimizer) -> bool:
+    x = optimizer.ask()
+    optimizer.tell(x, rosen(x), rosen_der(x))
+    return optimizer.done
 
 
-METHODS: dict[str, Callable[[Case, int], Tensor]] = {
-    "ours, N runs": ours,
-    "SingleTaskGP, 2N values": on_values,
-    "L-BFGS-B, N runs": local_search,
-}
-
-
-def step_seconds(problem: Problem, n: int) -> list[list[object]]:
-    """One refit and one acquisition, with n runs for us and n or 2n values for SingleTaskGP."""
-    X, twice = problem.sample(n), problem.sample(2 * n)
-    y, dy = problem.value_and_gradient(X)
-    before = gk.fit(X[1:], y[1:], dy[1:], problem.bounds)
-    jobs = {
-        "ours": lambda: _propose(
-            as_botorch(before.condition_on_observations(X[0], y[0], dy[0]).fit()), y, problem.bounds
-        )
-    }
-    for points in (X, twice):
-        jobs[f"SingleTaskGP, {len(points)} values"] = lambda P=points: _propose(
-            single_task_gp(P, problem(P), problem.bounds), problem(P), problem.bounds
-        )  # type: ignore[misc]
-    return [[name, seconds] for name, (_, seconds) in interleaved(jobs, 3).items()]
+PARTS = {"cutest": cutest, "wing": wing, "noise": noise, "global": global_search, "step": step}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--plot", type=Path, default=Path("docs/images/regret.png"))
+    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--images", type=Path, default=Path("docs/images"))
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
     print(describe("cpu"))
-    cases, rows = _cases(), []
-    figure, (axes,) = new_figure(1, len(cases), 3.0)
-    for ax, (name, case) in zip(axes, cases.items(), strict=True):
-        for label, method in METHODS.items():
-            regrets, seconds = [], 0.0
-            for seed in range(options.seeds):
-                torch.manual_seed(seed)
-                values, taken = timed(lambda: method(case, seed))  # noqa: B023
-                regrets.append((values.cummin(0).values - case.minimum).clamp_min(1e-12).numpy())
-                seconds += taken
-            low, median, high = np.quantile(regrets, [0.25, 0.5, 0.75], axis=0)
-            cost = np.arange(1, len(median) + 1) * case.budget / len(median)
-            ax.fill_between(
-                cost, low, high, alpha=0.2, color=ax.plot(cost, median, label=label)[0].get_color()
-            )
-            steps = options.seeds * len(median) * (1 - case.first / case.budget)
-            rows.append(
-                [
-                    f"{name}, N={case.budget}",
-                    label,
-                    median[-1],
-                    "" if method is local_search else seconds / steps,
-                ]
-            )
-        ax.set(yscale="log", title=name, xlabel="cost, in runs with a gradient", ylabel="regret")
-    add_legend(figure).savefig(options.plot, dpi=100)
-    print(table(["Problem", "Method", "Median regret", "Seconds a step"], rows), flush=True)
-    print(
-        table(["One step at d=100, n=100", "Seconds"], step_seconds(cases["Peak-100"].problem, 100))
-    )
+    for name in options.only:
+        PARTS[name](options.images)
 
 
 if __name__ == "__main__":

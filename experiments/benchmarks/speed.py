@@ -75,16 +75,24 @@ def _beside_egobox(name: str, d: int | None, n: int, components: int | None, dev
     )
 
 
-def _beside_cholesky(device: str) -> Race:
-    task = synthetic("y1", 100, 500)
+def _beside_cholesky(job: Callable[[], Any], device: str, task: Task | None = None) -> Race:
     matrix = torch.ones(3000, 3000, dtype=torch.float64, device=device).fill_diagonal_(2.0)
     return Race(
-        {
-            "ours": _ours(gk.GEKPLS, task, device, True),
-            "one Cholesky of 3,000 rows": lambda: torch.linalg.cholesky(matrix),
-        },
-        task,
+        {"ours": job, "one Cholesky of 3,000 rows": lambda: torch.linalg.cholesky(matrix)}, task
     )
+
+
+def _many_runs(device: str) -> Race:
+    task = synthetic("y1", 100, 500)
+    return _beside_cholesky(_ours(gk.GEKPLS, task, device, True), device, task)
+
+
+def _automatic(variances: bool, device: str) -> Race:
+    task = synthetic("log_sum_exp", 100, 100)
+    X = torch.tensor(task.X, device=device)
+    fit = partial(gk.fit, X, task.y, task.dy, task.bounds)
+    job = partial(fit().predict_variance, task.X_test[:1000]) if variances else fit
+    return _beside_cholesky(job, device)
 
 
 def _prediction(points: int, device: str) -> Race:
@@ -135,7 +143,7 @@ RACES: dict[str, Callable[[str], Race]] = {
     ),
     "GEKPLS fit, P6, n=50": partial(_beside_smt, "P6", None, 50, gk.GEKPLS, peers.smt_gekpls),
     "GEKPLS fit, P8, n=75": partial(_beside_smt, "P8", None, 75, gk.GEKPLS, peers.smt_gekpls),
-    "GEKPLS fit, y1, d=100, n=500": _beside_cholesky,
+    "GEKPLS fit, y1, d=100, n=500": _many_runs,
     "KPLS fit, y1, d=100, n=200": partial(_beside_egobox, "y1", 100, 200, 3),
     "Kriging fit, P6, n=100": partial(_beside_egobox, "P6", None, 100, None),
     "KPLS fit, P6, n=100": partial(_beside_egobox, "P6", None, 100, 3),
@@ -143,7 +151,9 @@ RACES: dict[str, Callable[[str], Race]] = {
     "Mean at one point, d=100, n=100": partial(_prediction, 1),
     "10 trials of GEKPLS, P4, n=8": _batch,
     "DirectGEK likelihood and gradient, d=50, n=50": _training_step,
-    "KPLSK fit, y2, d=100, n=500": partial(_beside_smt, "y2", 100, 500, gk.KPLSK, peers.smt_kplsk),
+    "gk.fit, log_sum_exp, d=100, n=100": partial(_automatic, False),
+    "1,000 variances of that model": partial(_automatic, True),
+    "KPLSK fit, y2, d=20, n=100": partial(_beside_smt, "y2", 20, 100, gk.KPLSK, peers.smt_kplsk),
 }
 
 
