@@ -6,6 +6,7 @@ ties them to other inputs and to the values passes through n² numbers ξ: a run
 is seen by one input's derivatives, which estimate it; Woodbury's formula does the rest.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,18 +15,16 @@ from torch import Tensor
 from ..data.observations import Observations, Sites
 from ..kernels.profiles import half_squared_distances
 from ..kernels.trends import SQUARES, Trend
-from .linalg import whiten
+from .linalg import whiten, with_least_nugget
 from .process import BASE_NUGGET, Process
 
 # Below this squared sine between its two columns, an input's own rows do not fix its trend terms.
 _LEAST_SEPARATION = 1e-6
-_NUGGET_GROWTH, _LARGEST_NUGGET = 10.0, 10.0
 
 
 class Reduced(NamedTuple):
     misfits: Tensor  # (B, T): the whitened residuals' sum of squares, for each set of targets
     half_log_determinant: Tensor  # (B,): of the covariance, and of the trend's information
-    failed: Tensor  # (B,): whether round-off made the covariance indefinite
 
 
 def suits(sites: Sites, trend: Trend) -> bool:
@@ -42,11 +41,7 @@ def suits(sites: Sites, trend: Trend) -> bool:
 def reduce(observations: Observations, process: Process, targets: Tensor) -> Reduced:
     """For `targets` (B, 1 + d, n, T), with the least nugget that works; differentiable."""
     nugget = torch.full_like(process.variance, BASE_NUGGET)
-    while (reduced := _reduce(observations, process, nugget, targets)).failed.any():
-        nugget = torch.where(reduced.failed, nugget * _NUGGET_GROWTH, nugget)
-        if nugget.max() > _LARGEST_NUGGET:
-            raise ValueError("the covariance matrix is not positive definite with any nugget")
-    return reduced
+    return with_least_nugget(partial(_attempt, observations, process, targets), nugget)[0]
 
 
 def _own_terms(sites: Sites, trend: Trend) -> tuple[Tensor, Tensor, Tensor]:
@@ -59,7 +54,10 @@ def _own_terms(sites: Sites, trend: Trend) -> tuple[Tensor, Tensor, Tensor]:
     return values, slopes, (~active[:, :, 0]).to(x.dtype).diag_embed()
 
 
-def _reduce(observations: Observations, process: Process, nugget: Tensor, y: Tensor) -> Reduced:
+def _attempt(
+    observations: Observations, process: Process, y: Tensor, nugget: Tensor
+) -> tuple[Reduced, Tensor]:
+    """The result, and the trials in which round-off made the covariance indefinite."""
     sites, precision = observations.sites, process.precision
     (B, n, d), seen = sites.points.shape, sites.mask().to(y.dtype)
     x, identity = sites.points - sites.points.mean(1, keepdim=True), seen.new_ones(n).diag()
@@ -112,4 +110,4 @@ def _reduce(observations: Observations, process: Process, nugget: Tensor, y: Ten
     )
     failed = (failures + more).any(1) | (last > 0) | ~(sign > 0) | (of_slopes < 0).any(-1)
     misfits = of_slopes + residuals.square().sum(1)
-    return Reduced(misfits, logs + (log_determinant + weight.log().flatten()) / 2, failed)
+    return Reduced(misfits, logs + (log_determinant + weight.log().flatten()) / 2), failed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from ..support.tensors import TINY
 _NUGGET_GROWTH = 10.0
 _LARGEST_NUGGET = 10.0
 _TREND_RIDGE = 1e-14
+
+Result = TypeVar("Result")
 
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
@@ -31,6 +34,23 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     return matrix
 
 
+def with_least_nugget(
+    attempt: Callable[[Tensor], tuple[Result, Tensor]], nugget: Tensor
+) -> tuple[Result, Tensor]:
+    """`attempt` gives a result and which trials failed; only their nugget is raised."""
+    while True:
+        result, failed = attempt(nugget)
+        if not failed.any():
+            return result, nugget
+        del result  # it may be as large as the next one
+        nugget = torch.where(failed, nugget * _NUGGET_GROWTH, nugget)
+        if nugget.max() > _LARGEST_NUGGET:
+            raise ValueError(
+                "the covariance matrix is not positive definite with any nugget; "
+                "the hyperparameters are not finite, or are far out of range"
+            )
+
+
 def least_nugget_cholesky(
     build: Callable[[Tensor], Tensor], nugget: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -38,22 +58,17 @@ def least_nugget_cholesky(
 
     `build` returns a fresh symmetric matrix, which becomes the factor's storage.
     """
-    while True:
+
+    def attempt(nugget: Tensor) -> tuple[Tensor, Tensor]:
         matrix = build(nugget)
         if matrix.requires_grad:
             factor, info = torch.linalg.cholesky_ex(matrix)
         else:  # LAPACK works in place on the transposed view, which halves the memory
             factor, info = matrix.mT, torch.empty_like(nugget, dtype=torch.int32)
             torch.linalg.cholesky_ex(factor, out=(factor, info))
-        if not info.any():
-            return factor, nugget
-        del matrix, factor
-        nugget = torch.where(info > 0, nugget * _NUGGET_GROWTH, nugget)
-        if nugget.max() > _LARGEST_NUGGET:
-            raise ValueError(
-                "the covariance matrix is not positive definite with any nugget; "
-                "the hyperparameters are not finite, or are far out of range"
-            )
+        return factor, info > 0
+
+    return with_least_nugget(attempt, nugget)
 
 
 def relative_cholesky(matrix: Tensor, jitter: float) -> Tensor:
