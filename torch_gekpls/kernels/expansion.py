@@ -63,8 +63,10 @@ class Expansion:
             increments = self.profile.increment(s.mT[:, None], change, 1)
             weighted = increments * self.weights[:, 1:, :, None]
             radial = radial + weighted.sum(1).mT / sites.step[..., 0]
-            on_axes = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[sites.axes.flatten(1)]
-            direct = torch.baddbmm(k1 @ self.pulls, (weighted * own).flatten(1, 2).mT, on_axes)
+            on_axes = sites.axes.flatten(1)[..., None] == torch.arange(x.shape[-1], device=x.device)
+            direct = torch.baddbmm(
+                k1 @ self.pulls, (weighted * own).flatten(1, 2).mT, on_axes.to(x)
+            )
         elif sites.slots > 1:
             radial, direct = torch.addcmul(radial, k2, self._projections(x)), k1 @ self.pulls
         towards = radial @ sites.points - radial.sum(-1, keepdim=True) * x

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from ..support.checks import ArrayLike, check_flag, integer
+from ..support.checks import ArrayLike, integer
 from ..support.files import PathLike
 from ..support.reporting import progress_bar
 from .optimizer import Optimizer
-from .problem import numbers, read_problem, shaped
+from .problem import numbers, shaped
 from .stopping import Status
 
 _LEAST_DEFAULT_RUNS, _DEFAULT_RUNS_PER_INPUT = 200, 20
@@ -57,9 +57,6 @@ def minimize(
             f"jac is {jac!r}, but this method needs gradients; give jac=True with a fun that "
             "returns (value, gradient), or give the gradient's function"
         )
-    for constraint in read_problem(x0, bounds, constraints)[1]:
-        constraint.require_functions("this method needs it")
-    shown = None if disp is None else check_flag("disp", bool(disp))
     optimizer = Optimizer(
         x0,
         bounds,
@@ -69,11 +66,13 @@ def minimize(
         seed=seed,
         checkpoint=checkpoint,
     )
+    for constraint in optimizer._nonlinear:
+        constraint.require_functions("this method needs it")
     result = optimizer.result
     budget = _budget(max_runs, options, len(result.x))
     args = args if isinstance(args, tuple) else (args,)
     try:
-        with progress_bar(" runs", budget, shown) as bar:
+        with progress_bar(" runs", budget, disp) as bar:
             bar.update(result.nfev)
             while result.nfev < budget and not optimizer.done and not _hopeless(result):
                 x = optimizer.pending[0] if len(optimizer.pending) else optimizer.ask()
