@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import platform
 import time
 from collections.abc import Callable
@@ -55,6 +56,15 @@ def require_device(device: str) -> None:
         raise ValueError(f"--device must be cpu, cuda or cuda:N; got {device!r}")
     if kind == "cuda" and not torch.cuda.is_available():
         raise ValueError(f"--device {device}: this torch finds no CUDA device")
+
+
+def device_argument(text: str) -> str:
+    """The argparse type of --device."""
+    try:
+        require_device(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return text
 
 
 def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float]:

@@ -13,7 +13,7 @@ from torch import Tensor
 import torch_gekpls as gk
 from torch_gekpls.problems import get_problem
 
-from ..machine import describe, require_device
+from ..machine import describe, device_argument
 from ..markdown import table
 from .measure import interleaved
 
@@ -46,14 +46,10 @@ def _jobs(device: str, d: int, fitted: Any) -> dict[str, tuple[Callable[[], Tens
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda")
+    parser.add_argument("--device", type=device_argument, default="cuda")
     parser.add_argument("--inputs", type=int, default=100)
     parser.add_argument("--rounds", type=int, default=1)
     options = parser.parse_args()
-    try:
-        require_device(options.device)
-    except ValueError as error:
-        parser.error(str(error))
     warnings.simplefilter("ignore")
     print(describe(options.device))
     problem = get_problem("log_sum_exp", options.inputs)

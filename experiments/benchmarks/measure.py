@@ -34,10 +34,10 @@ def interleaved(
     return {name: (results[name], statistics.median(times[name])) for name in jobs}
 
 
-def cholesky_seconds() -> float:
-    """The unit of the targets: the median time to factorise 3,000 rows."""
-    matrix = torch.eye(3000, dtype=torch.float64) + 0.5
-    return interleaved({"unit": lambda: torch.linalg.cholesky(matrix)}, 3)["unit"][1]
+def cholesky_job(device: str = "cpu") -> Callable[[], Any]:
+    """The unit of time that carries over between machines: to factorise 3,000 rows."""
+    matrix = torch.ones(3000, 3000, dtype=torch.float64, device=device).fill_diagonal_(2.0)
+    return lambda: torch.linalg.cholesky(matrix)
 
 
 def with_peak_memory(job: Callable[[], Result]) -> tuple[Result, float, float]:

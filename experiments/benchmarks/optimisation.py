@@ -35,7 +35,7 @@ from .cutest import (
     runs_of,
     runs_until,
 )
-from .measure import cholesky_seconds
+from .measure import cholesky_job, interleaved
 from .wing import Wing
 
 _METHODS = ("ours", "L-BFGS-B", "SLSQP", "BFGS")
@@ -179,7 +179,7 @@ def global_search(_: Path) -> None:
 
 
 def step(_: Path) -> None:
-    unit, rows = cholesky_seconds(), []
+    unit, rows = interleaved({"unit": cholesky_job()}, 3)["unit"][1], []
     for d in (100, 1000):
         rng = np.random.default_rng(0)
         box, weights = [(-2, 0.6 if i % 2 else 2) for i in range(d)], rng.random((3, d))

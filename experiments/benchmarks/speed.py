@@ -20,11 +20,11 @@ import torch_gekpls as gk
 from torch_gekpls.problems import get_problem
 from torch_gekpls.support.reporting import import_extra
 
-from ..machine import describe, require_device
+from ..machine import describe, device_argument
 from ..markdown import table
 from . import peers
 from .data import Task, synthetic
-from .measure import in_new_process, interleaved, with_peak_memory
+from .measure import cholesky_job, in_new_process, interleaved, with_peak_memory
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,7 @@ def _beside_egobox(name: str, d: int | None, n: int, components: int | None, dev
 
 
 def _beside_cholesky(job: Callable[[], Any], device: str, task: Task | None = None) -> Race:
-    matrix = torch.ones(3000, 3000, dtype=torch.float64, device=device).fill_diagonal_(2.0)
-    return Race(
-        {"ours": job, "one Cholesky of 3,000 rows": lambda: torch.linalg.cholesky(matrix)}, task
-    )
+    return Race({"ours": job, "one Cholesky of 3,000 rows": cholesky_job(device)}, task)
 
 
 def _many_runs(device: str) -> Race:
@@ -201,16 +198,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument(
-        "--device", default="cpu", help="for torch's jobs; SMT and egobox stay on the CPU"
+        "--device",
+        type=device_argument,
+        default="cpu",
+        help="for torch's jobs; SMT and egobox stay on the CPU",
     )
     parser.add_argument(
         "--no-memory", action="store_true", help="skip the extra run of each job in a new process"
     )
     options = parser.parse_args()
-    try:
-        require_device(options.device)
-    except ValueError as error:
-        parser.error(str(error))
     warnings.simplefilter("ignore")
     os.environ["RAYON_NUM_THREADS"] = str(options.threads)
     torch.set_num_threads(options.threads)
