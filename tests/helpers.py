@@ -23,6 +23,7 @@ FITTED = {
     "matrix-free": lambda *a, **kw: gk.DirectGEK(*a, solver="matrix-free", **kw).fit(),
     "auto": gk.fit,
     "auto-values": lambda X, y, dy, **kw: gk.fit(X, y, **kw),
+    "patches": lambda *a, **kw: gk.fit(*a, solver="patches", **kw),
     "inducing": lambda *a, **kw: gk.fit(*a, inducing_points=30, **kw),
 }
 KERNELS = ["gaussian", "matern52"]

@@ -11,7 +11,7 @@ from tests.helpers import FITTED, MODELS, VALUE_MODELS, close, data, uniform, wa
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers.linalg import add_diagonal, least_nugget_cholesky
 
-EXACT = [name for name in FITTED if name != "inducing"]
+EXACT = [name for name in FITTED if name not in ("patches", "inducing")]
 Xq = 0.1 + 0.8 * uniform(40, 3, seed=9)
 
 

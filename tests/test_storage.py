@@ -12,9 +12,12 @@ import torch
 import torch_gekpls as gk
 from tests.helpers import FITTED, close, data, two_outputs, uniform
 from torch_gekpls.io import archive
+from torch_gekpls.models.posterior import Posterior
 from torch_gekpls.models.surrogate import current
+from torch_gekpls.solvers.dense import DenseSolver
 
 SAVED = Path(__file__).with_name("saved")
+FIRST_RELEASED = [path.stem for path in sorted(SAVED.glob("format1/*.gk"))]
 Xq = uniform(5, 3, seed=1)
 
 
@@ -69,26 +72,41 @@ def test_a_new_process_predicts_the_same(tmp_path):
     assert output.stdout.strip() == str([result.tolist() for result in results(model)[:2]])
 
 
-@pytest.mark.parametrize("name", FITTED)
+def check_variance(model, x, released, noise=False):
+    found = model.predict_variance(x, noise)
+    if model.solver != "matrix-free":
+        return close(found, released, 1e-3)
+    # That variance is a bound, which a release may tighten.
+    state = current(model)
+    exact = Posterior(state.with_solver(DenseSolver.solve(state.observations, state.fit.process())))
+    assert (found <= 1.001 * released).all()
+    assert (found >= 0.999 * exact.variance(x[None])[0]).all()
+
+
+@pytest.mark.parametrize("name", FIRST_RELEASED)
 def test_files_of_format_1_still_open(name, tmp_path):
     expected = safetensors.torch.load_file(SAVED / "format1" / "expected.safetensors")
     model = gk.load(SAVED / "format1" / f"{name}.gk")
     model.save(tmp_path / "again")
     for one in (model, gk.load(tmp_path / "again")):
         close(one.predict(expected["Xq"]), expected[f"{name}/mean"], 1e-5)
-        close(one.predict_variance(expected["Xq"]), expected[f"{name}/variance"], 1e-3)
+        check_variance(one, expected["Xq"], expected[f"{name}/variance"])
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("format2/*.gk")), ids=lambda path: path.stem)
-def test_files_of_format_2_still_open(path):
+@pytest.mark.parametrize(
+    "path",
+    sorted(SAVED.glob("format[2-9]/*.gk")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_files_of_later_formats_still_open(path):
     expected = safetensors.torch.load_file(path.with_name("expected.safetensors"))
     model, x = gk.load(path), expected[f"{path.stem}/Xq"]
     close(model.predict(x), expected[f"{path.stem}/mean"], 1e-5)
-    close(model.predict_variance(x), expected[f"{path.stem}/variance"], 1e-3)
-    close(model.predict_variance(x, noise=True), expected[f"{path.stem}/noisy_variance"], 1e-3)
+    check_variance(model, x, expected[f"{path.stem}/variance"])
+    check_variance(model, x, expected[f"{path.stem}/noisy_variance"], noise=True)
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", FIRST_RELEASED)
 def test_released_state_dicts_still_load(name):
     released = safetensors.torch.load_file(SAVED / "state_dicts_of_format1.safetensors")
     expected = safetensors.torch.load_file(SAVED / "format1" / "expected.safetensors")

@@ -2,7 +2,18 @@ import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, MODELS, VALUE_MODELS, close, data, log_likelihood, uniform, wavy
+from tests.helpers import (
+    FITTED,
+    MODELS,
+    VALUE_MODELS,
+    close,
+    data,
+    log_likelihood,
+    uniform,
+    wavy,
+    with_gradient,
+)
+from torch_gekpls.fitting import state as state_module
 from torch_gekpls.models.posterior import Posterior
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
@@ -31,14 +42,39 @@ def test_added_runs_extend_the_factor_and_equal_a_new_model(name, device, monkey
     assert torch.equal(first.predict(Xq), before)
 
 
-@pytest.mark.parametrize("name", ["matrix-free", "auto", "inducing"])
+@pytest.mark.parametrize("name", ["matrix-free", "auto", "patches", "inducing"])
 def test_other_solvers_take_runs_and_refit(name):
     (X, y, dy), Xq = data(44), uniform(99, 3, seed=1)
     grown = FITTED[name](X[:40], y[:40], dy[:40]).condition_on_observations(X[40:], y[40:], dy[40:])
     extended = grown.predict(Xq)
     state = current(grown)
-    close(extended, Posterior(state.with_runs(state.runs)).mean(Xq[None])[0], 1e-3)
+    if state.backend.exact:
+        close(extended, Posterior(state.with_runs(state.runs)).mean(Xq[None])[0], 1e-3)
+    assert nrmse(extended, wavy(Xq)) < 0.1
     assert nrmse(grown.fit().predict(Xq), wavy(Xq)) < 0.1
+
+
+@pytest.mark.parametrize("name", ["patches", "inducing"])
+def test_a_run_added_to_many_counts_at_once_and_is_saved(name, tmp_path, monkeypatch):
+    X, y, dy = with_gradient(wavy, torch.cat([0.6 * uniform(120, 3), 0.8 + 0.2 * uniform(4, 3)]))
+    first = model = FITTED[name](X[:120], y[:120], dy[:120])
+    for run in (120, 121):
+        model = model.condition_on_observations(X[run], y[run], dy[run])
+    new = X[120:122]
+    assert (model.predict_variance(new) < 1e-3 * first.predict_variance(new)).all()
+    assert (model.predict(new) - y[120:122]).norm() < 0.02 * (
+        first.predict(new) - y[120:122]
+    ).norm()
+    assert model.leave_one_out().error[120:].isnan().all()
+    model.save(tmp_path / "model")
+    close(gk.load(tmp_path / "model").predict(X), model.predict(X))
+    close(model.as_module()(X), model.predict(X))
+    # Past their limit, the added runs join the others.
+    monkeypatch.setattr(state_module, "_MOST_ADDED_ROWS", 12)
+    model = model.condition_on_observations(X[122:], y[122:], dy[122:])
+    close(
+        model.predict(X), Posterior((s := current(model)).with_runs(s.runs)).mean(X[None])[0], 1e-3
+    )
 
 
 def test_a_refit_starts_from_the_last_hyperparameters():

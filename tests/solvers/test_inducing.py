@@ -1,16 +1,19 @@
+from dataclasses import replace
+
 import dask.array as da
 import pytest
 import torch
-from distributed import Client, LocalCluster
 
 import torch_gekpls as gk
 from tests.helpers import KERNELS, close, data, uniform, wavy
 from torch_gekpls.data import sources
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels import cross
+from torch_gekpls.kernels.discrepancy import Discrepancy
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
-from torch_gekpls.solvers import inducing, normal_equations
+from torch_gekpls.solvers import normal_equations
+from torch_gekpls.solvers.conditioned import ConditionedSolver
 from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums
 
 
@@ -76,20 +79,49 @@ def test_a_few_wild_values_are_set_aside():
     assert nrmse(model.predict(Xq), wavy(Xq)) < 0.01
 
 
-def test_size_picks_the_solver_and_the_repr_says_so(monkeypatch):
-    monkeypatch.setattr(inducing, "INDUCING_POINTS", 50)
-    assert "solver=inducing, " in repr(gk.fit(*data(3100, 2)))
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("delta", [0.0, 0.3])
+def test_added_runs_condition_the_covariance_as_a_normal_law_does(kernel, delta):
+    X, y, dy = data(43)
+    dy[41, 1] = torch.nan
+    model = gk.DirectGEK(X, y, dy, kernel=kernel, trend="linear", noise=1e-3, gradient_noise=1e-3)
+    model.covar_module.base_kernel.theta = 3.0
+    runs, process = current(model).observations, current(model).solver.process
+    if delta:
+        process = replace(process, discrepancy=Discrepancy(y.new_tensor([delta]), 4 + 0 * X[:1]))
+    old, new, x = runs.sliced(slice(40)), runs.sliced(slice(40, None)), uniform(1, 5, 3) - 0.5
+    points = old.sites.points[:, :9]
+    before = InducingSolver(old, process, points, weighted_sums(old, points, process))
+    after, Z = ConditionedSolver(before, new, y.new_ones(1)), new.sites.points[0]
+
+    # The derivatives' covariances are central differences of the values' own.
+    steps = 1e-4 * torch.eye(3, dtype=X.dtype)[:, None]
+    probes = torch.cat([Z, *(Z + steps), *(Z - steps), x[0]])[None]
+    rows = torch.block_diag(torch.eye(3), torch.eye(9).repeat(1, 2), torch.eye(5)).double()
+    rows[3:12, 3:21] *= torch.tensor([1.0, -1.0]).double().repeat_interleave(9) / 2e-4
+    seen = new.sites.mask().flatten() & (torch.arange(12) < (3 if delta else 12))
+    if delta:  # differences of the values would see δ, which the gradients do not
+        new = replace(new, sites=replace(new.sites, seen=seen.view(1, 4, 3)))
+        after = ConditionedSolver(
+            before, replace(new, targets=new.targets * new.sites.seen), y.new_ones(1)
+        )
+    rows = torch.cat([rows[:12][seen], rows[12:]])
+    covariance = rows @ before.covariance(probes[:, None])[0, 0] @ rows.T
+    noise = process.row_noise(new).flatten()[seen].diag()
+    gain = torch.linalg.solve(covariance[:-5, :-5] + noise, covariance[:-5, -5:]).T
+    close(
+        after.covariance(x[:, None])[0, 0], covariance[-5:, -5:] - gain @ covariance[:-5, -5:], 2e-3
+    )
 
 
-@pytest.fixture(scope="module")
-def client():
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+@pytest.mark.parametrize("seed", range(2))
+def test_added_runs_are_met_and_spoil_nothing_elsewhere(seed):
+    (X, y, dy), (Xq, yq, _) = data(204, seed=seed), data(500, seed=11)
+    before = gk.fit(X[:200], y[:200], dy[:200], inducing_points=30)
+    after = before.condition_on_observations(X[200:], y[200:], dy[200:])
+    misses = [(model.predict(X[200:]) - y[200:]).norm() for model in (before, after)]
+    assert misses[1] < 0.02 * misses[0]
+    assert nrmse(after.predict(Xq), yq) < 1.02 * nrmse(before.predict(Xq), yq)
 
 
 @pytest.fixture

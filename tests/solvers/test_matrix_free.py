@@ -4,6 +4,8 @@ from linear_operator import LinearOperator
 
 import torch_gekpls as gk
 from tests.helpers import KERNELS, TRENDS, close, data, uniform, wavy, with_gradient
+from torch_gekpls.kernels.trend_rows import TrendRows
+from torch_gekpls.kernels.trends import Trend
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
 from torch_gekpls.solvers import conjugate_gradients
@@ -67,9 +69,57 @@ def test_variance_is_differentiable_and_vanishes_at_the_data():
     Xq = uniform(2, 3, seed=1).requires_grad_()
     for function in (model.predict_variance, lambda x: model(x).covariance_matrix):
         assert torch.autograd.gradcheck(function, Xq, eps=1e-5, atol=1e-6)
+        assert torch.autograd.gradgradcheck(function, Xq, eps=1e-5, atol=1e-5)
     _, variance, slope = with_gradient(model.predict_variance, X)
     assert variance.max() < 1e-9
     assert slope.isfinite().all()
+
+
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("gaps", [0, 1, 12])
+def test_each_way_to_the_variance_is_the_error_of_its_own_weights(trend, gaps):
+    X, y, dy = data(30, 5)
+    dy[:, 4] = dy[7] = dy[:gaps, 1] = torch.nan
+    model = both(X, y, dy, trend=trend, kernel="matern52", gradient_noise=1e-3)[1]
+    Xq = uniform(30, 5, seed=1)
+    direct = model.predict_variance(Xq[:1])
+    close(model.predict_variance(Xq), model(Xq).covariance_matrix.diagonal(), 1e-7)
+    close(model.predict_variance(Xq[:1]), direct, 1e-7)
+
+
+def test_the_variance_is_tight_in_many_inputs():
+    problem = get_problem("chain", 40)
+    X, Xq = problem.sample(40), problem.sample(50, 1, "random")
+    dense, free = both(X, *problem.value_and_gradient(X), kernel="matern52")
+    for model in (dense, free):
+        model.covar_module.base_kernel.theta = 0.005
+    ratio = (free.predict_variance(Xq) / dense.predict_variance(Xq)).sqrt()
+    assert 1 <= ratio.min() < ratio.max() < 1.2
+
+
+def test_the_variance_has_no_steps_even_through_the_centre():
+    X, y, dy = data(200, 12)
+    model = gk.DirectGEK(X, y, dy, kernel="matern52", solver="matrix-free")
+    model.covar_module.base_kernel.theta = 0.3
+
+    def largest_change(count):
+        line = X.mean(0) + torch.linspace(-0.3, 0.3, count, dtype=X.dtype)[:, None] * X[0]
+        return model.predict_variance(line).diff().abs().max()
+
+    assert largest_change(1601) < 0.3 * largest_change(401)
+
+
+@pytest.mark.parametrize("level", range(4))
+@pytest.mark.parametrize("slopes", [True, False])
+def test_the_trends_products_are_those_of_its_basis(level, slopes):
+    observations = current(gk.DirectGEK(*gappy())).observations
+    sites = (observations if slopes else observations.values()).sites
+    trend = Trend.at(torch.tensor([level, max(level - 1, 0)]))
+    rows, basis = TrendRows.of(trend, sites), trend.basis(sites)
+    vectors, terms = uniform(2, 3, sites.slots, 20), uniform(2, 3, basis.shape[-1])
+    close(rows.apply(terms).flatten(2), terms @ basis.mT, 1e-13)
+    close(rows.adjoint(vectors), vectors.flatten(2) @ basis, 1e-13)
+    close(rows.gram(), basis.mT @ basis, 1e-13)
 
 
 def test_sets_that_share_points_give_the_same_covariance():

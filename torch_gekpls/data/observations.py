@@ -78,19 +78,32 @@ class Observations:
         B, n, _ = self.sites.points.shape
         return self.take(torch.arange(n, device=self.targets.device)[points].expand(B, 1, -1))
 
-    def take(self, points: Tensor) -> Observations:
-        """Blocks of points, (B, G, b), as B G trials of b points."""
-        trial = torch.arange(len(points), device=points.device)[:, None, None]
+    def take(self, points: Tensor, trials: Tensor | None = None) -> Observations:
+        """Blocks of points, (B, G, b), as B G trials of b points; of these `trials`, if given."""
+        trials = torch.arange(len(points), device=points.device) if trials is None else trials
+        trial = trials[:, None, None]
 
         def pick(slots: Tensor) -> Tensor:
             return slots.mT[trial, points].flatten(0, 1).mT.contiguous()
 
         old = self.sites
         seen = None if old.seen is None else pick(old.seen)
-        step = None if old.step is None else old.step.repeat_interleave(points.shape[1], 0)
+        step = None if old.step is None else old.step[trials].repeat_interleave(points.shape[1], 0)
         sites = Sites(old.points[trial, points].flatten(0, 1), pick(old.axes), seen, step)
         noise = None if self.noise is None else pick(self.noise)
         return Observations(sites, pick(self.targets), noise)
+
+
+def joined(first: Observations, second: Observations) -> Observations:
+    """The points of one and then of the other, with the same slots."""
+    both = first, second
+    seen = torch.cat([one.sites.mask() for one in both], -1)
+    points = torch.cat([one.sites.points for one in both], 1)
+    sites = Sites(points, torch.cat([one.sites.axes for one in both], -1), seen)
+    noise = None
+    if first.noise is not None or second.noise is not None:
+        noise = torch.cat([0 * one.targets if one.noise is None else one.noise for one in both], -1)
+    return Observations(sites, torch.cat([one.targets for one in both], -1), noise)
 
 
 def all_axes(points: Tensor) -> Tensor:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import numpy as np
 import torch
@@ -12,10 +15,11 @@ from torch import Tensor
 
 from ..support.checks import ArrayLike
 from ..support.reporting import import_extra
-from ..support.tensors import permutation
+from ..support.tensors import permutation, plain_tensors
 from .runs import Runs, check_runs
 
 Total = TypeVar("Total")
+Task = TypeVar("Task")
 # All choices are made on a sample of this many runs, so their cost does not grow with n.
 SAMPLE_RUNS = 20_000
 _CHUNK_RUNS = 8192
@@ -111,6 +115,40 @@ def _checked_chunk(start: int, *arrays: np.ndarray) -> Runs:
 
 def _compute(tasks: list[Any], client: Any) -> tuple[Any, ...]:
     return import_extra("dask", "dask").compute(*tasks, scheduler=client)
+
+
+def results(
+    function: Callable[[Task], Total], tasks: Iterable[Task], client: Any
+) -> Iterator[Total]:
+    """`map`, on the client's workers if there is one, with only a few tasks in memory at once.
+
+    A task carries its data, so the scheduler can give it to another worker if one is lost.
+    """
+    if client is None:
+        yield from map(function, tasks)
+        return
+    waiting: deque[Any] = deque()
+    most = 2 * max(1, sum(client.nthreads().values()))
+    for task in tasks:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            waiting.append(client.submit(_Call(function, task), key=f"gekpls-{uuid4().hex}"))
+        if len(waiting) > most:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Keeps Dask from searching a task's arguments for collections and keys."""
+
+    function: Callable[[Any], Any]
+    task: Any
+
+    def __call__(self) -> Any:
+        with plain_tensors():
+            return self.function(self.task)
 
 
 def total_over(

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..kernels.profiles import half_squared_distances
-from ..kernels.trends import CONSTANT, SQUARES, Trend, TrendRows
+from ..kernels.trend_rows import TrendRows
+from ..kernels.trends import CONSTANT, SQUARES, Trend
 from ..solvers.folds import order_by_position
 from ..solvers.linalg import trend_cholesky
 from ..support.tensors import take_rows
@@ -50,7 +51,7 @@ def without_trend(observations: Observations, trend: Trend) -> Observations:
     """What is left after an ordinary least-squares fit of the trend."""
     if trend.top == CONSTANT:
         return observations
-    rows = TrendRows(trend, observations.sites)
+    rows = TrendRows.of(trend, observations.sites)
     targets = observations.targets[:, None]
     factor = trend_cholesky(rows.gram())
     for _ in range(2):  # the second pass removes the round-off of the first

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..data.consistency import gradient_doubt
 from ..data.observations import Observations
 from ..data.runs import Runs
+from ..solvers.protocols import Summary
 from .calibration import rescaled
 from .fit import Fit
 from .objective import Objective
@@ -91,6 +92,10 @@ class Fitter(Part):
     @abstractmethod
     def objective(self, state: State, seed: int) -> Objective:
         """The loss for a user's optimizer."""
+
+    def summary(self, state: State) -> Summary:
+        """What the backend keeps of all the runs."""
+        return state.summarised(state.all_runs().chunks(), {})
 
     def first_doubt(self, state: State) -> str | None:
         """What is amiss with the gradients, if this fitter would take them as they are."""

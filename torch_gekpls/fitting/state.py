@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data import sources
 from ..data.duplicates import merge_duplicates, required_noise
@@ -29,6 +30,9 @@ from .settings import AUTO
 Derived = TypeVar("Derived")
 # All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
 _AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients", "fitted"}
+# The summary's count of the last runs, which it lacks and the solver takes in exactly; and the
+# most rows of those, which take about a second.
+_ADDED, _MOST_ADDED_ROWS = "added_runs", 2000
 
 
 @dataclass
@@ -37,6 +41,7 @@ class Cache:
 
     observed: dict[str, Any] = field(default_factory=dict)  # from the lens, scaling and choices
     solver: Solver | None = None
+    before_added: Solver | None = None  # the summary's own solver, if runs were added since
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
     summary: tuple[Fit, Summary] | None = None
 
@@ -88,10 +93,14 @@ class State:
     # Changes.
 
     def with_fit(self, fit: Fit) -> State:
-        changes, cache = differing(self.fit, fit) - _AFTER_THE_SOLVE, self.cache
+        changes, cache = differing(self.fit, fit), self.cache
+        if cache.before_added is None:  # added runs are weighed by the calibration
+            changes -= _AFTER_THE_SOLVE
         rescaled = any(name.startswith(("lens.", "scaling.", "choices.")) for name in changes)
-        kept = Cache({} if rescaled else cache.observed, None if changes else cache.solver)
-        return replace(self, fit=fit, cache=replace(kept, summary=cache.summary))
+        kept = Cache(summary=cache.summary) if changes else cache
+        return replace(
+            self, fit=fit, cache=replace(kept, observed={} if rescaled else cache.observed)
+        )
 
     def changed(self, **entries: Any) -> State:
         return self.with_fit(replace(self.fit, **entries))
@@ -101,7 +110,7 @@ class State:
 
     def with_solver(self, solver: Solver | None) -> State:
         """With a solver that is already at hand, or with None to free the present one."""
-        return replace(self, cache=replace(self.cache, solver=solver))
+        return replace(self, cache=replace(self.cache, solver=solver, before_added=None))
 
     def with_summary(self, summary: Summary) -> State:
         return replace(self, cache=replace(self.cache, summary=(self.fit, summary)))
@@ -109,7 +118,7 @@ class State:
     def with_trend(self) -> State:
         """With the trend's coefficients as the solver finds them."""
         found, terms = self.solver.mean.coefficients, self.fit.coefficients.shape[-1]
-        padded = torch.nn.functional.pad(found, (0, terms - found.shape[-1]))
+        padded = pad(found, (0, terms - found.shape[-1]))
         return self.changed(coefficients=padded)
 
     def grown(self, new: Runs, model: str) -> State:
@@ -124,10 +133,20 @@ class State:
         if not runs.starts_with(self.runs):
             return state
         state = replace(state, client=self.client)
-        state = state.with_summary(state._summarise([new], self.summary))
-        if not self.backend.exact:
-            return state
-        return state.with_solver(self.backend.extend(self.solver, state.observations))
+        if self.backend.exact:
+            return state.with_solver(self.backend.extend(self.solver, state.observations))
+        summary = dict(self.summary)
+        count = int(summary.pop(_ADDED, 0)) + new.X.shape[1]
+        if count * self.size.slots <= _MOST_ADDED_ROWS:
+            state = state.with_summary(
+                summary | {_ADDED: learned.new_tensor(count, dtype=torch.long)}
+            )
+            state.cache.before_added = self.cache.before_added or self.cache.solver
+        elif self.backend.sampled:
+            state = state.with_summary(
+                state.summarised([runs.sliced(slice(-count, None))], summary)
+            )
+        return state
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> State:
         """On another device."""
@@ -186,7 +205,7 @@ class State:
     @property
     def observed_runs(self) -> slice:
         """All, or for a solver that works from its summary, enough to validate on."""
-        stride = 1 if self.backend.exact else -(-self.runs.X.shape[1] // sources.SAMPLE_RUNS)
+        stride = -(-self.runs.X.shape[1] // sources.SAMPLE_RUNS) if self.backend.sampled else 1
         return slice(None, None, stride)
 
     @property
@@ -195,7 +214,11 @@ class State:
         return self.observed("all", lambda: observe(self.runs.sliced(self.observed_runs), self.fit))
 
     def misses(self, seed: int, enough: int | None = None) -> Misses:
-        held_out = self.solver.held_out(seed, enough)
+        n = self.observations.targets.shape[-1]  # runs that were added to a summary have none
+        held_out = (
+            pad(part, (0, n - part.shape[1]), value=torch.nan)
+            for part in self.solver.held_out(seed, enough)
+        )
         return Misses.of(self.fit.scaling, self.observations, self.solver.process, *held_out)
 
     def all_runs(self) -> RunsInMemory | RunsInDask:
@@ -214,11 +237,12 @@ class State:
         known = self.runs.noise is not None or self.runs.gradient_noise is not None
         harmless = _AFTER_THE_SOLVE | (set() if known else {"parameters.variance"})
         if self.cache.summary is None or differing(self.cache.summary[0], self.fit) - harmless:
-            self.cache.summary = self.fit, self._summarise(self.all_runs().chunks(), {})
+            with plain_tensors():
+                self.cache.summary = self.fit, self.recipe.fitter.summary(self)
         return self.cache.summary[1]
 
     @plain_tensors()
-    def _summarise(self, chunks: Iterable[Runs], before: Summary) -> Summary:
+    def summarised(self, chunks: Iterable[Runs], before: Summary) -> Summary:
         observed = (self.recipe.observer.observe(runs, self.fit) for runs in chunks)
         return self.backend.summarise(map(self.system, observed), before)
 
@@ -229,12 +253,23 @@ class State:
     def solver(self) -> Solver:
         if self.cache.solver is None:
             with plain_tensors():
-                self.cache.solver = self.backend.solve(self.system(self.observations), self.summary)
+                self.cache.solver = self._solved()
         return self.cache.solver
+
+    def _solved(self) -> Solver:
+        if not (count := int(self.summary.get(_ADDED, 0))):
+            return self.backend.solve(self.system(self.observations), self.summary)
+        covered, observe = self.runs.X.shape[1] - count, self.recipe.observer.observe
+        if self.cache.before_added is None:
+            old = observe(self.runs.sliced(slice(covered)).sliced(self.observed_runs), self.fit)
+            self.cache.before_added = self.backend.solve(self.system(old), self.summary)
+        added = observe(self.runs.sliced(slice(covered, None)), self.fit)
+        share = self.fit.noise_calibration / self.fit.calibration
+        return self.backend.with_added(self.cache.before_added, added, share)
 
 
 def _merged(recipe: Recipe, runs: Runs) -> tuple[Runs, Tensor]:
     """Repeats matter only to a solver that gives each run rows of its own."""
-    if recipe.solver == AUTO or BACKENDS[recipe.solver].exact:
+    if recipe.solver == AUTO or not BACKENDS[recipe.solver].sampled:
         return merge_duplicates(runs)
     return runs, runs.X.new_zeros(len(runs.X), 0, 2, dtype=torch.bool)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..support.files import PathLike, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Kind(NamedTuple):

@@ -41,6 +41,12 @@ class CrossKernel:
         spread = (stacked.flatten(1, 2) @ self.k1).unflatten(1, stacked.shape[1:3])
         return result - spread[:, :, 0] + (spread[:, :, 1:] * self.inducing.mT[:, None]).sum(2)
 
+    def slope_adjoint(self, columns: Tensor) -> Tensor:
+        """`Φᵀ r` for k vectors in each input's derivatives alone, (B, d, k, n), as (B, d, k, M)."""
+        flat, own = columns.flatten(1, 2), (columns * self.points.mT[:, :, None]).flatten(1, 2)
+        spread, moved = ((part @ self.k1).unflatten(1, columns.shape[1:3]) for part in (flat, own))
+        return (spread * self.inducing.mT[:, :, None] - moved) * self.precision[..., None, None]
+
     def slope_rows(self, axes: Tensor) -> Tensor:
         """The rows of the derivatives along `axes`, (B, len(axes), n, M)."""
         offsets = self.inducing.mT[:, axes, None] - self.points.mT[:, axes, :, None]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.observations import Sites
-from ..support.tensors import in_chunks
 
 CONSTANT, LINEAR, SQUARES, QUADRATIC = range(4)
 TRENDS = {"constant": CONSTANT, "linear": LINEAR, "quadratic": QUADRATIC}
@@ -65,7 +63,7 @@ class Trend:
         """The terms at points, (B, n, p)."""
         if self.top == CONSTANT:
             return points.new_ones(*points.shape[:-1], 1)
-        first, second, active = self._terms(points.shape[-1])
+        first, second, active = self.factors(points.shape[-1])
         lifted = pad(points, (1, 0), value=1.0)
         return lifted[..., first] * lifted[..., second] * active[:, None]
 
@@ -75,7 +73,7 @@ class Trend:
         if self.top == CONSTANT:
             basis = pad(values, (0, 0, 0, 0, 0, sites.slots - 1))
         else:
-            first, second, active = self._terms(sites.points.shape[-1])
+            first, second, active = self.factors(sites.points.shape[-1])
             lifted = pad(sites.points, (1, 0), value=1.0)[:, None]
             in_first, in_second = (sites.axes[..., None] + 1 == f for f in (first, second))
             slopes = in_first * lifted[..., second] + in_second * lifted[..., first]
@@ -91,7 +89,7 @@ class Trend:
         d = points.shape[-1]
         if self.top == CONSTANT:
             return points.new_zeros(*coefficients.shape[:-1], *points.shape[-2:])
-        first, second, active = self._terms(d)
+        first, second, active = self.factors(d)
         lead = (len(points), *[1] * (coefficients.ndim - 2))
         points, coefficients = points.view(*lead, -1, d), coefficients * active.view(*lead, -1)
         slopes = coefficients[..., None, 1 : 1 + d]
@@ -105,7 +103,7 @@ class Trend:
             slopes = slopes + points @ (upper + upper.mT)
         return slopes
 
-    def _terms(self, d: int) -> tuple[Tensor, Tensor, Tensor]:
+    def factors(self, d: int) -> tuple[Tensor, Tensor, Tensor]:
         """The two factors of each term, (p,) each, and which terms each trial has, (B, p)."""
         device = self.levels.device
         inputs = torch.arange(1, d + 1, device=device)
@@ -116,50 +114,3 @@ class Trend:
         first, second = torch.cat(groups[: self.top + 1], 1)
         level = (first > 0).long() + (second > 0) + (second > first)
         return first, second, level <= self.levels[:, None]
-
-
-class TrendRows:
-    """The basis F of values, with full gradients or none, as products that never form it."""
-
-    def __init__(self, trend: Trend, sites: Sites) -> None:
-        self._trend, self._points, self._slots = trend, sites.points, sites.slots
-        self._values = trend.values(sites.points)
-        self._seen = sites.mask()[:, None].to(sites.points.dtype)
-        self._first, self._second, self._active = trend._terms(sites.points.shape[-1])
-
-    @property
-    def terms(self) -> int:
-        return self._values.shape[-1]
-
-    def apply(self, coefficients: Tensor) -> Tensor:
-        """`F β` for (B, R, p), as (B, R, 1 + d, n)."""
-        rows = (coefficients @ self._values.mT)[:, :, None]
-        if self._slots > 1:
-            rows = torch.cat([rows, self._trend.gradient(self._points, coefficients).mT], 2)
-        return rows.mul_(self._seen)
-
-    def adjoint(self, rows: Tensor) -> Tensor:
-        """`Fᵀ r` for (B, R, 1 + d, n), as (B, R, p)."""
-        rows, d, top = rows * self._seen, self._points.shape[-1], self._trend.top
-        result, slopes = rows[:, :, 0] @ self._values, rows[:, :, 1:]
-        if self._slots == 1 or top == CONSTANT:
-            return result
-        result[..., 1 : 1 + d] += slopes.sum(-1)
-        if top >= SQUARES:
-            result[..., 1 + d : 1 + 2 * d] += 2 * (slopes * self._points.mT[:, None]).sum(-1)
-        if top == QUADRATIC:
-            moments, cross = slopes @ self._points[:, None], slice(1 + 2 * d, None)
-            first, second = self._first[cross] - 1, self._second[cross] - 1
-            result[..., cross] += (moments + moments.mT)[..., first, second]
-        return result * self._active[:, None]
-
-    def gram(self, metric: Callable[[Tensor], Tensor] = lambda rows: rows) -> Tensor:
-        """`Fᵀ metric(F)`, (B, p, p)."""
-        return self.over_terms(lambda columns: self.adjoint(metric(columns)))
-
-    def over_terms(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """Apply `function` to the columns of F, (B, p, 1 + d, n), a few at a time."""
-        B, n, _ = self._points.shape
-        identity = torch.eye(self.terms, dtype=self._points.dtype, device=self._points.device)
-        identity, cost = identity.expand(B, -1, -1), B * n * self._slots
-        return in_chunks(lambda part: function(self.apply(part)), identity, cost, least=4)

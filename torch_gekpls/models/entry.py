@@ -1,4 +1,4 @@
-"""`gk.fit`, and the two models that it returns."""
+"""`gk.fit`, and the models that it returns."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,7 @@ from ..data.runs import Runs, check_runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
 from ..fitting.automatic.fitter import Automatic
 from ..fitting.automatic.many_points import ManyPoints
+from ..fitting.automatic.patched import Patched
 from ..fitting.metrics import PerInput
 from ..fitting.observers import AllDerivatives, Values
 from ..fitting.recipe import Fitter, Recipe
@@ -36,8 +37,15 @@ class AutoGEK(Surrogate):
         super().__init__(_unfitted(runs, Automatic(), settings))
 
 
+class PatchedGEK(Surrogate):
+    """The same on as many runs as it can take, corrected by all the others in time linear in n."""
+
+    def __init__(self, runs: Runs, settings: Settings) -> None:
+        super().__init__(_unfitted(runs, Patched(), settings))
+
+
 class InducingGEK(Surrogate):
-    """The same through M inducing points, in time linear in n.
+    """The same through M inducing points, in memory that does not grow with n.
 
     Fitted to Dask arrays, it holds only a sample of the runs, beside the sums over all of them.
     """
@@ -67,10 +75,11 @@ def fit(
         dy: gradients `(..., n, d)`, or `(..., n, k, d)`. NaN marks an unknown derivative.
         bounds: `(2, d)`, lower then upper; by default the range of X.
         seed: for the subsets on which the choices are made.
-        solver: `"dense"`, `"matrix-free"`, `"inducing"`, or `"auto"` to choose by size.
+        solver: `"dense"`, `"matrix-free"`, `"patches"`, `"inducing"`, or `"auto"` to choose by
+            size.
         inducing_points: how many the inducing solver has, by default 4,000. Giving it selects
             that solver.
-        client: a Dask client, whose workers then do the inducing solver's sums. X, y and dy may
+        client: a Dask client, whose workers then do the work that grows with n. X, y and dy may
             be Dask arrays, with or without it.
         memory_limit_gb: larger jobs are refused; by default half of the device's memory.
 
@@ -91,17 +100,17 @@ def fit(
     source = RunsInDask.of(X, y, dy, bounds) if any(map(is_dask_array, (X, y, dy))) else None
     if source is None:
         runs = check_runs(X, y, dy, bounds=bounds)
-    elif exact or len(source) <= sources.SAMPLE_RUNS:
-        runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
     else:
         runs = draw_sample(source, seed, client)
-    runs = without_absurd_runs(runs, getattr(y, "index", None) if hasattr(y, "iloc") else None)
     B, n, d = runs.X.shape
     limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
-    suited = choose_backend(Size(B, n, d, 1 if dy is None else 1 + d), limit, exact=False)
-    if solver == AUTO and not suited.exact:
+    size = Size(B, n if source is None else len(source), d, 1 if dy is None else 1 + d)
+    if solver == AUTO and not (suited := choose_backend(size, limit, exact=False)).exact:
         solver = suited.name
-    kind = InducingGEK if solver == "inducing" else AutoGEK
+    if source is not None and (solver != "inducing" or len(source) <= sources.SAMPLE_RUNS):
+        runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
+    runs = without_absurd_runs(runs, getattr(y, "index", None) if hasattr(y, "iloc") else None)
+    kind = {"inducing": InducingGEK, "patches": PatchedGEK}.get(solver, AutoGEK)
     model = kind(runs, replace(settings, solver=solver))
     state = replace(current(model), source=source, client=client)
     if source is not None:

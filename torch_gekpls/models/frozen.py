@@ -8,6 +8,7 @@ from ..data.observations import Sites
 from ..data.warping import Warp
 from ..fitting.state import State
 from ..kernels.expansion import Expansion
+from ..kernels.patchwork import Cells, Patchwork
 from ..kernels.profiles import Profile
 from ..kernels.trends import CONSTANT, QUADRATIC
 from ..solvers.process import PosteriorMean
@@ -59,6 +60,24 @@ class _KernelSum(_Constants):
         return (slopes if profile.gaussian else torch.addcmul(slopes, k0, held["weights"])).sum(-1)
 
 
+class _Patches(_Constants):
+    """`Patchwork.values` likewise, from every patch."""
+
+    def __init__(self, patchwork: Patchwork, unit: Tensor) -> None:
+        super().__init__()
+        self._hold(unit=unit, constants=patchwork.constants, **vars(patchwork.cells))
+        one = torch.ones_like(patchwork.expansions[0].precision[:, None])
+        self.sums = nn.ModuleList(_KernelSum(expansion, one) for expansion in patchwork.expansions)
+
+    def forward(self, x: Tensor) -> Tensor:
+        held: dict = self._buffers
+        cells, x = Cells(held["centres"], held["spreads"], held["metric"]), x * held["unit"]
+        amounts, offsets = held["constants"], cells.offsets(x)
+        for part in self.sums:
+            amounts = amounts + part(offsets)
+        return (amounts.unflatten(0, cells.spreads.shape).mT * cells.windows(x)).sum(-1)
+
+
 class FrozenMean(_Constants):
     """Maps queries to what `predict` gives. It holds copies, and no reference to the model."""
 
@@ -82,9 +101,9 @@ class FrozenMean(_Constants):
             shift=scaling.shift if bends else scaling.shift + constant * scaling.spread,
             spread=scaling.spread,
         )
-        self.kernels = _KernelSum(mean.expansion, unit)
-        if mean.discrepancy is not None:
-            self.discrepancy = _KernelSum(mean.discrepancy, unit)
+        self.sums = nn.ModuleList(_KernelSum(expansion, unit) for expansion in mean.expansions)
+        if mean.patchwork is not None:
+            self.sums.append(_Patches(mean.patchwork, unit))
 
     def forward(self, Xq: Tensor) -> Tensor:
         if not self.trials and self.outputs is None and Xq.ndim == 2:
@@ -109,9 +128,10 @@ class FrozenMean(_Constants):
         if held["rotation"] is not None:
             x = x @ held["rotation"]
         parts: dict = self._modules
-        values = parts["kernels"].forward(x)
-        if "discrepancy" in parts:
-            values = values + parts["discrepancy"].forward(x)
+        first, *others = parts["sums"]._modules.values()
+        values = first.forward(x)
+        for other in others:
+            values = values + other.forward(x)
         if (square := held["quadratic"]) is not None:
             bent = x * square if square.shape[1] == 1 else x @ square
             values = values + ((held["linear"] + bent) * x).sum(-1)

@@ -11,11 +11,11 @@ from ..io.formats import Saved
 from ..support.files import PathLike
 from ..support.reporting import silenced
 from ..support.tensors import plain_tensors
-from .entry import AutoGEK, InducingGEK
+from .entry import AutoGEK, InducingGEK, PatchedGEK
 from .named import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging
 from .surrogate import Surrogate, adopt, current
 
-_KINDS = (Kriging, KPLS, KPLSK, IndirectGEK, DirectGEK, GEKPLS, AutoGEK, InducingGEK)
+_KINDS = (Kriging, KPLS, KPLSK, IndirectGEK, DirectGEK, GEKPLS, AutoGEK, PatchedGEK, InducingGEK)
 _MODELS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
 
 

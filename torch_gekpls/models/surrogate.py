@@ -213,7 +213,7 @@ class Surrogate(ExactGP):
 
     @property
     def solver(self) -> str:
-        """Which solver the model uses: dense, matrix-free or inducing."""
+        """Which solver the model uses: dense, matrix-free, patches or inducing."""
         return current(self).backend.name
 
     @property

@@ -3,10 +3,11 @@
 from .dense import Dense
 from .inducing import Inducing
 from .matrix_free import MatrixFree
+from .patches import Patches
 from .protocols import Backend, Size
 
 # In order of preference.
-BACKENDS = {backend.name: backend for backend in (Dense(), MatrixFree(), Inducing())}
+BACKENDS = {backend.name: backend for backend in (Dense(), MatrixFree(), Patches(), Inducing())}
 
 
 def solver_names(exact: bool) -> list[str]:

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..kernels.trends import TrendRows
 from ..support.reporting import advance
 from ..support.tensors import TINY
-from .linalg import trend_cholesky
+from .projection import TrendProjection
 
 Map = Callable[[Tensor], Tensor]
 # The host looks at the residuals only this often.
@@ -17,23 +16,6 @@ _MOST_STEPS = 1500
 # Once its residual is enough, a trial goes on only if, at the rate of the last `_WINDOW` steps,
 # it would reach the aim in `_STEPS_TO_AIM` more.
 _WINDOW, _STEPS_TO_AIM = 50, 200
-
-
-class TrendProjection:
-    """A preconditioner P⁻¹ whose results obey `Fᵀ α = 0`, so that any trend costs one solve."""
-
-    def __init__(self, rows: TrendRows, precondition: Map) -> None:
-        self.rows, self._precondition = rows, precondition
-        self.images = rows.over_terms(precondition)  # P⁻¹ F, (B, p, 1 + d, n)
-        gram = torch.cat([rows.adjoint(part) for part in self.images.split(16, 1)], 1)
-        self.factor = trend_cholesky((gram + gram.mT) / 2)
-
-    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The residual less its trend, that preconditioned, and the trend's coefficients."""
-        preconditioned = self._precondition(residual)
-        coefficients = torch.cholesky_solve(self.rows.adjoint(preconditioned).mT, self.factor).mT
-        preconditioned -= (coefficients @ self.images.flatten(2)).view_as(residual)
-        return residual - self.rows.apply(coefficients), preconditioned, coefficients
 
 
 def conjugate_gradients(

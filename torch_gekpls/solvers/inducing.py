@@ -11,8 +11,9 @@ from ..kernels.cross import mirror_lower
 from ..kernels.trends import term_count
 from ..support.memory import require_memory
 from ..support.tensors import permutation, plain_tensors, take_rows
+from .conditioned import ConditionedSolver
 from .linalg import relative_cholesky, unwhiten, whiten
-from .normal_equations import NormalEquations, add_observations, discrepancy_points, value_features
+from .normal_equations import NormalEquations, add_observations, discrepancy_points, row_features
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 from .protocols import Backend, Size, Summary, System
 
@@ -59,9 +60,16 @@ class InducingSolver:
         if process.discrepancy is not None:
             system[:, end:, end:] += process.discrepancy.between(self._own, self._own)
         self._factor = relative_cholesky(mirror_lower(system), _JITTER)
-        solution = unwhiten(self._factor, whiten(self._factor, sums.moments[..., None]))[..., 0]
-        parts = solution[:, :M].contiguous(), solution[:, M:end], solution[:, end:]
-        self.mean = PosteriorMean.of(process, self.sites, *parts)
+        self.solution = unwhiten(self._factor, whiten(self._factor, sums.moments[..., None]))[
+            ..., 0
+        ]
+        self.mean = self._mean_of(self.solution)
+
+    def _mean_of(self, solution: Tensor) -> PosteriorMean:
+        """From the weights of Φ's columns."""
+        M, own = self.sites.rows, self._own.shape[1]
+        weights, *rest = solution.split([M, solution.shape[1] - M - own, own], 1)
+        return PosteriorMean.of(self.process, self.sites, weights.contiguous(), *rest)
 
     @cached_property
     @plain_tensors()
@@ -70,14 +78,19 @@ class InducingSolver:
         priors = [self.prior] + ([] if delta is None else [delta.between(self._own, self._own)])
         return [relative_cholesky(prior, BASE_NUGGET) for prior in priors]
 
-    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def features(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Roots of the prior variance that the inducing points span, and that the data leaves."""
-        cross = self.process.gradient_part().correlation(self.sites, Sites.of_values(x))
-        rows = value_features(cross.mT, x, self.sites.points, self.process).mT
-        parts = cross, rows[:, rows.shape[1] - self._own.shape[1] :]
-        return torch.cat(list(map(whiten, self._prior_factors, parts)), 1), whiten(
-            self._factor, rows
-        )
+        rows = row_features(sites, self.sites.points, self.process).mT
+        parts = rows[:, : self.sites.rows], rows[:, rows.shape[1] - self._own.shape[1] :]
+        spanned = torch.cat(list(map(whiten, self._prior_factors, parts)), 1)
+        return spanned, whiten(self._factor, rows)
+
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.features(Sites.of_values(x))
+
+    def moved_mean(self, on_left: Tensor) -> PosteriorMean:
+        """The function that weighs the second `features` of its argument by these, (B, ·, 1)."""
+        return self._mean_of(unwhiten(self._factor, on_left)[..., 0])
 
     def variance(self, x: Tensor) -> Tensor:
         return feature_variance(self._features, self.process, x, self._factor.shape[-1])
@@ -109,6 +122,7 @@ class Inducing(Backend):
 
     name = "inducing"
     exact = False
+    sampled = True
 
     def suits(self, size: Size, limit_gb: float) -> bool:
         return True
@@ -120,7 +134,12 @@ class Inducing(Backend):
         require_memory(elements, limit_gb, job, "fewer inducing_points")
 
     def solve(self, system: System, summary: Summary) -> InducingSolver:
-        return InducingSolver(*system, NormalEquations(**summary))
+        return InducingSolver(*system, NormalEquations(summary["gram"], summary["moments"]))
+
+    def with_added(
+        self, solver: InducingSolver, added: Observations, noise_share: Tensor
+    ) -> ConditionedSolver:
+        return ConditionedSolver(solver, added, noise_share)
 
     def summarise(self, chunks: Iterable[System], before: Summary) -> Summary:
         for observations, process, inducing in chunks:

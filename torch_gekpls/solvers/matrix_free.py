@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
-from ..kernels.trends import TrendRows
+from ..kernels.trend_rows import TrendRows
 from ..support.memory import require_memory
 from ..support.tensors import plain_tensors, take_rows
-from .conjugate_gradients import TrendProjection, conjugate_gradients
+from .conjugate_gradients import conjugate_gradients
 from .folds import fold_indices
-from .local_variance import LocalVariance
 from .operator import GradientKernelOperator
-from .preconditioner import NystromPreconditioner, preconditioner_elements
+from .preconditioner import MOST_RANK, NystromPreconditioner, preconditioner_elements
 from .process import BASE_NUGGET, PosteriorMean, Process
+from .projection import TrendProjection
 from .protocols import Backend, Size, Summary, System
+from .variance_bound import VarianceBound
 
 # Residuals relative to the targets: where the iteration stops, and the most that is accepted.
 PRECISE = (1e-9, 1e-5)
@@ -27,7 +28,7 @@ _FOLDS = 10
 _ROWS_AT_BASE_NUGGET, _MOST_FIRST_NUGGET = 100, 1e-9
 # A failed attempt has cost all its steps, so the next must be safe.
 _NUGGET_GROWTH = 1e3
-# With more runs or fewer inputs than these, inducing points are far quicker.
+# With more runs or fewer inputs than these, patches are far quicker.
 _MOST_RUNS, _LEAST_INPUTS = 2000, 11
 
 
@@ -40,15 +41,19 @@ class MatrixFreeSolver:
         process: Process,
         tolerances: tuple[float, float] = PRECISE,
         start: Tensor | None = None,
+        most_rank: int = MOST_RANK,
     ) -> None:
         self.observations, self.process = observations, process
-        targets, rows = observations.targets[:, None], TrendRows(process.trend, observations.sites)
+        targets, rows = (
+            observations.targets[:, None],
+            TrendRows.of(process.trend, observations.sites),
+        )
         weights = torch.zeros_like(targets) if start is None else start[:, None]
         size = observations.sites.mask().sum((1, 2)).double() / _ROWS_AT_BASE_NUGGET
         self.nugget = (BASE_NUGGET * size.square()).clamp(BASE_NUGGET, _MOST_FIRST_NUGGET)
         while True:  # a trial that has converged starts the next round at its solution
             self.operator = GradientKernelOperator.of(observations, process, self.nugget)
-            preconditioner = NystromPreconditioner(observations, process, self.operator)
+            preconditioner = NystromPreconditioner(observations, process, self.operator, most_rank)
             self._projection = TrendProjection(rows, preconditioner)
             weights, coefficients, self.residual = conjugate_gradients(
                 self.operator.product, self._projection, targets, weights, *tolerances
@@ -66,14 +71,14 @@ class MatrixFreeSolver:
 
     @cached_property
     @plain_tensors()
-    def _local(self) -> LocalVariance:
-        return LocalVariance(self.operator, self._projection, self.process)
+    def _bound(self) -> VarianceBound:
+        return VarianceBound(self.operator, self._projection, self.process)
 
     def variance(self, x: Tensor) -> Tensor:
-        return self._local.variance(x)
+        return self._bound.variance(x)
 
     def covariance(self, x: Tensor) -> Tensor:
-        return self._local.covariance(x)
+        return self._bound.covariance(x)
 
     def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
         values = self.observations.targets[:, 0]
@@ -108,7 +113,7 @@ class MatrixFree(Backend):
             size.trials * (8 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors),
             limit_gb,
             f"the matrix-free solver on {size.trials * size.n:,} runs",
-            "gk.fit, which turns to inducing points",
+            "gk.fit, which turns to patches",
         )
 
     def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:

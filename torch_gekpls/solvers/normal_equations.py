@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product
-from ..kernels.trends import LINEAR, SQUARES, TrendRows, term_count
+from ..kernels.trend_rows import TrendRows
+from ..kernels.trends import term_count
 from ..support.reporting import advance
 from .process import Process
 
@@ -27,6 +28,17 @@ def value_features(kernel: Tensor, points: Tensor, inducing: Tensor, process: Pr
     parts = [kernel, process.trend.values(points)]
     if process.discrepancy is not None:
         parts.append(process.discrepancy.between(points, discrepancy_points(inducing, process)))
+    return torch.cat(parts, -1)
+
+
+def row_features(sites: Sites, inducing: Tensor, process: Process) -> Tensor:
+    """The rows of Φ, written out, (B, N, ·)."""
+    kernel = process.gradient_part().correlation(sites, Sites.of_values(inducing))
+    parts = [kernel, process.trend.basis(sites)]
+    if process.discrepancy is not None:
+        own = process.discrepancy.between(sites.points, discrepancy_points(inducing, process))
+        own = own * sites.mask()[:, 0, :, None]
+        parts.append(torch.nn.functional.pad(own, (0, 0, 0, sites.rows - own.shape[1])))
     return torch.cat(parts, -1)
 
 
@@ -92,18 +104,13 @@ def _add_chunk(
     by_point = regular.to(points.dtype)
     separable = by_input[:, None, :, None] * by_point[:, None, None]
     separable = torch.nn.functional.pad(separable, (0, 0, 1, 0))
-    trend, weighted = TrendRows(process.trend, chunk.sites), separable * chunk.targets[:, None]
+    trend, weighted = TrendRows.of(process.trend, chunk.sites), separable * chunk.targets[:, None]
     cross.add_slope_gram(on_slopes.gram[:, :M, :M], by_point, by_input)
     on_slopes.moments.add_(torch.cat([cross.adjoint(weighted), trend.adjoint(weighted)], -1)[:, 0])
-    on_slopes.gram[:, M:, M:] += trend.gram(lambda columns: columns * separable)
-    d, k1 = points.shape[-1], cross.k1 * by_point[..., None]
-    # The slope of a linear term is 1, and of a square 2x; a kernel function's is k1 λ (w - x).
-    for level, slope in ((LINEAR, torch.ones_like(points)), (SQUARES, 2 * points)):
-        if process.trend.top >= level:
-            block = (slope.mT @ k1) * inducing.mT - (slope * points).mT @ k1
-            scale = by_input * process.precision * (process.trend.levels >= level)[:, None]
-            start = M + term_count(level - 1, d)
-            on_slopes.gram[:, start : start + d, :M].addcmul_(block, scale[..., None])
+    roots = separable[:, 0, 1:, None].sqrt()
+    rooted = replace(trend, values=0 * trend.values, slopes=trend.slopes * roots)
+    on_slopes.gram[:, M:, M:] += rooted.gram()
+    on_slopes.gram[:, M:, :M] += trend.by_term(cross.slope_adjoint(rooted.slopes * roots))
 
 
 def _add_irregular(
@@ -117,8 +124,7 @@ def _add_irregular(
     order = wanted.to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, :count]
     for rows in order.split(max(1, _CHUNK_RUNS // weights.shape[1]), 1):
         part, size = chunk.take(rows[:, None]), rows.shape[1]
-        cross = process.correlation(part.sites, Sites.of_values(inducing))
-        features = torch.cat([cross, process.trend.basis(part.sites)], -1)
+        features = row_features(part.sites, inducing, process)
         own = weights.take_along_dim(rows[:, None], 2).flatten(1)
         _add_rows(sums, features[:, size:], own, part.targets[:, 1:].flatten(1))
 

@@ -1,18 +1,20 @@
 """An approximate inverse of the direct GEK matrix."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product, mirror_lower
+from ..kernels.trend_rows import TrendRows
 from ..support.tensors import EPS, chunk_size, known_mean, permutation, running_sums
 from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator
 from .process import Process
 
-_MOST_RANK = 2000
+MOST_RANK = 2000
 _SETUP_OPERATIONS = 6e10
 # N M² up to which a written-out part takes more rank: about a tenth of a second of work.
 _EXTRA_RANK_OPERATIONS = 1.5e9
@@ -23,9 +25,9 @@ _JITTER = 1e-13
 _MOST_BASIS_ELEMENTS = 1 << 26
 
 
-def _ranks(n: int, d: int) -> tuple[int, int]:
+def _ranks(n: int, d: int, most: int = MOST_RANK) -> tuple[int, int]:
     """M through the kernel, and M written out, where the spectrum falls fast and rank pays."""
-    rows, most = n * (1 + d), min(_MOST_RANK, int((_SETUP_OPERATIONS / (n * d)) ** 0.5))
+    rows, most = n * (1 + d), min(most, int((_SETUP_OPERATIONS / (n * d)) ** 0.5))
     rank = min(most, n * (1 + min(d, 2)))
     written = max(rank, min(most, rows, int((_EXTRA_RANK_OPERATIONS / rows) ** 0.5)))
     return rank, min(written, max(1, _MOST_BASIS_ELEMENTS // rows))
@@ -58,12 +60,16 @@ class NystromPreconditioner:
     """
 
     def __init__(
-        self, observations: Observations, process: Process, operator: GradientKernelOperator
+        self,
+        observations: Observations,
+        process: Process,
+        operator: GradientKernelOperator,
+        most_rank: int = MOST_RANK,
     ) -> None:
         sites, delta, process = observations.sites, process.discrepancy, process.gradient_part()
         points, seen = sites.points, sites.mask()
         _, n, d = points.shape
-        rank, written_rank = _ranks(n, d)
+        rank, written_rank = _ranks(n, d, most_rank)
         inducing, root, share = _nystrom(sites, rank, process)
         # Through the kernel, modes below `_JITTER N / D` are lost, which must stay below D.
         written_out = bool(share.min() ** 2 < _JITTER * sites.rows)
@@ -99,23 +105,46 @@ class NystromPreconditioner:
                 add_lower_product(total, rows, rows)
             self._factor = relative_cholesky(mirror_lower(total), _JITTER)
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        """By Woodbury's formula; (B, R, 1 + d, n) to the same shape."""
-        scaled = self._scale(rows * self._seen)
-        if self._basis is not None:
-            explained = (scaled.flatten(2) @ self._basis @ self._basis.mT).view_as(scaled)
-        else:
-            moments = self._cross.adjoint(self._unscale(scaled))
-            coefficients = unwhiten(self._factor, whiten(self._factor, moments.mT)).mT
-            explained = self._scale(self._cross.apply(coefficients))
-        return self._unscale(scaled.sub_(explained)).mul_(self._seen)
+    def scale(self, rows: Tensor) -> Tensor:
+        """`D^-½ r`, in the modes of each block; (B, R, 1 + d, n) to the same shape."""
+        return self._mixed(rows * self._seen, False) * self._roots
 
-    def _scale(self, rows: Tensor) -> Tensor:
-        """`D^-½ r`, in the modes of each block."""
-        return self._mixed(rows, False).mul_(self._roots)
+    def moments(self, scaled: Tensor) -> Tensor:
+        """`Uᵀ s` (B, R, M), where the inverse is `D^-½ (I - U Uᵀ) D^-½` by Woodbury's formula."""
+        if self._basis is not None:
+            return scaled.flatten(2) @ self._basis
+        return whiten(self._factor, self._cross.adjoint(self._unscale(scaled)).mT).mT
+
+    def finish(self, scaled: Tensor, moments: Tensor) -> Tensor:
+        """The inverse of a vector, from its `scale` and its `moments`."""
+        if self._basis is not None:
+            explained = (moments @ self._basis.mT).view(scaled.shape)
+        else:
+            rows = self._cross.apply(unwhiten(self._factor, moments.mT).mT)
+            explained = self._mixed(rows, False) * self._roots
+        return self._unscale(scaled - explained) * self._seen
+
+    def scaled_trend(self, rows: TrendRows) -> tuple[TrendRows, Tensor]:
+        """The `scale` and the `moments` (B, p, M) of the trend's columns."""
+        modes, on_values, on_slopes = (
+            self._value_modes,
+            self._roots[:, 0, :1],
+            self._roots[:, 0, 1:],
+        )
+        values = (rows.values if modes is None else rows.values @ modes) * on_values
+        slopes = (rows.slopes.flatten(1, 2) @ self._modes).view(rows.slopes.shape)
+        scaled = replace(rows, values=values, slopes=slopes * on_slopes[:, :, None])
+        if self._basis is not None:
+            basis = self._basis.unflatten(1, self._seen.shape[2:])
+            return scaled, values @ basis[:, 0] + rows.by_term(scaled.slopes @ basis[:, 1:])
+        values = values * on_values if modes is None else (values * on_values) @ modes.mT
+        slopes = (scaled.slopes * on_slopes[:, :, None]).flatten(1, 2) @ self._modes.mT
+        by_slot = self._cross.slope_adjoint(slopes.view(rows.slopes.shape))
+        moments = values @ self._cross.k0 + rows.by_term(by_slot)
+        return scaled, whiten(self._factor, moments.mT).mT
 
     def _unscale(self, scaled: Tensor) -> Tensor:
-        """The transpose of `_scale`."""
+        """The transpose of `scale`."""
         return self._mixed(scaled * self._roots, True)
 
     def _mixed(self, rows: Tensor, back: bool) -> Tensor:

@@ -12,6 +12,7 @@ from ..data.observations import Observations, Sites
 from ..kernels.discrepancy import MATERN, Discrepancy
 from ..kernels.expansion import Expansion
 from ..kernels.pairs import Pairs
+from ..kernels.patchwork import Patchwork
 from ..kernels.profiles import Profile, half_squared_distances
 from ..kernels.trends import CONSTANT, Trend
 from ..support.tensors import in_chunks, map_tensors
@@ -104,12 +105,14 @@ class Process:
 
 @dataclass(frozen=True)
 class PosteriorMean:
-    """The trend plus a kernel expansion."""
+    """The trend plus a kernel expansion, and whatever corrects them."""
 
     trend: Trend
     coefficients: Tensor  # (B, p)
     expansion: Expansion
     discrepancy: Expansion | None = None
+    corrections: tuple[PosteriorMean, ...] = ()  # with their trends taken into this one's
+    patchwork: Patchwork | None = None
 
     @staticmethod
     def of(
@@ -129,18 +132,48 @@ class PosteriorMean:
         extra = Expansion.of(Sites.of_values(points), own, delta.precision, MATERN)
         return PosteriorMean(process.trend, coefficients, expansion, extra)
 
+    def plus(self, other: PosteriorMean) -> PosteriorMean:
+        """The sum; the other's trend is this one, or a constant."""
+        missing = self.coefficients.shape[-1] - other.coefficients.shape[-1]
+        coefficients = self.coefficients + torch.nn.functional.pad(other.coefficients, (0, missing))
+        return replace(self, coefficients=coefficients, corrections=(*self.corrections, other))
+
+    @property
+    def expansions(self) -> tuple[Expansion, ...]:
+        own = (self.expansion,) if self.discrepancy is None else (self.expansion, self.discrepancy)
+        return sum((other.expansions for other in self.corrections), own)
+
     def values(self, x: Tensor) -> Tensor:
         """(B, q, d) to (B, q)."""
-        return in_chunks(self._values, x, self.expansion.cost + self.coefficients.numel(), least=64)
+        cost = self.expansion.cost + self.coefficients.numel()
+        values = in_chunks(self._values, x, cost, least=64)
+        return values if self.patchwork is None else values + self.patchwork.values(x)
 
     def gradients(self, x: Tensor) -> Tensor:
         """(B, q, d) to (B, q, d)."""
-        return in_chunks(self._gradients, x, self.expansion.cost, least=64)
+        gradients = in_chunks(self._gradients, x, self.expansion.cost, least=64)
+        return gradients if self.patchwork is None else gradients + self.patchwork.gradients(x)
+
+    def at_rows(self, sites: Sites) -> Tensor:
+        """What it predicts for values with all derivatives or none, laid out as targets are."""
+        rows = self.values(sites.points)[:, None]
+        if sites.slots > 1:
+            rows = torch.cat([rows, self._gradient_part().gradients(sites.points).mT], 1)
+        return rows * sites.mask()
 
     def departure(self, x: Tensor) -> Tensor:
-        """The mean less its trend."""
-        values = self.expansion.values(x)
-        return values if self.discrepancy is None else values + self.discrepancy.values(x)
+        """The mean less its trend and any patches."""
+        values, *others = (expansion.values(x) for expansion in self.expansions)
+        return sum(others, values)
+
+    def _gradient_part(self) -> PosteriorMean:
+        """f alone."""
+        corrections, patches = (
+            tuple(one._gradient_part() for one in self.corrections),
+            self.patchwork,
+        )
+        patches = patches and replace(patches, expansions=patches.expansions[:1])
+        return replace(self, discrepancy=None, corrections=corrections, patchwork=patches)
 
     def _values(self, x: Tensor) -> Tensor:
         if self.trend.top == CONSTANT:
@@ -148,8 +181,8 @@ class PosteriorMean:
         return self.departure(x) + (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
 
     def _gradients(self, x: Tensor) -> Tensor:
-        gradients = self.expansion.gradients(x) + self.trend.gradient(x, self.coefficients)
-        return gradients if self.discrepancy is None else gradients + self.discrepancy.gradients(x)
+        trend = self.trend.gradient(x, self.coefficients)
+        return sum((expansion.gradients(x) for expansion in self.expansions), trend)
 
 
 def prior_correlation(process: Process, x: Tensor) -> Tensor:

@@ -62,6 +62,8 @@ class Backend(ABC):
     name: str
     # Whether each observation has a row of its own, which the exact likelihood describes.
     exact = True
+    # Whether its summary stands for the runs, so that it needs only a sample of them at hand.
+    sampled = False
     needs_gradients = False
     most_variance = MOST_VARIANCE
 
@@ -82,6 +84,13 @@ class Backend(ABC):
     def extend(self, solver: Any, observations: Observations) -> Solver | None:
         """A solver for the old runs and then more, if one's work can be reused."""
         return None
+
+    def with_added(self, solver: Any, added: Observations, noise_share: Tensor) -> Solver:
+        """A solver that also knows a few runs which its summary lacks, and knows them exactly.
+
+        `noise_share` (B,) is how much of the process's noise on values a new run really has.
+        """
+        raise NotImplementedError(f"the {self.name} solver has no summary")
 
     def summarise(self, chunks: Iterable[System], before: Summary) -> Summary:
         """The summary of these runs, added to that of those `before`, which may be empty."""

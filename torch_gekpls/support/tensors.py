@@ -25,6 +25,11 @@ def plain_tensors() -> Iterator[None]:
         yield
 
 
+def is_transformed(x: Tensor) -> bool:
+    """Whether `vmap`, `jacfwd` or their like wrap it, so that no shape may depend on its values."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
 def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
     """Copy a dataclass with `function` applied to each tensor, nested dataclasses included."""
     changes: dict[str, Any] = {}

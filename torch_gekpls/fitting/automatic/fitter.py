@@ -26,7 +26,7 @@ from .verdict import gradient_trust, skill_doubt, trust_doubt
 
 # A refit chooses everything anew once the data has grown by this factor.
 _GROWTH_BEFORE_CHOOSING = 1.25
-_CALIBRATION_RUNS = 100
+CALIBRATION_RUNS = 100
 
 
 class Automatic(ExactOrBlocks):
@@ -61,7 +61,7 @@ class Automatic(ExactOrBlocks):
         state = state.with_fit(fit.choosing(wild_gradients=wild, runs_at_choice=wild.new_tensor(n)))
         misses = reading.validation.misses
         if reading.is_partial.any():  # the errors of a sample are not those of all the runs
-            whole = state.misses(effort.seed, _CALIBRATION_RUNS)
+            whole = state.misses(effort.seed, CALIBRATION_RUNS)
             misses = joined_trials(
                 [
                     one_trial(whole if partial else misses, trial)
@@ -92,10 +92,16 @@ def reader_of(state: State, runs: Runs, seed: int) -> Reader:
     return Reader(runs, required_noise(state.conflicts), seed, backend.most_variance)
 
 
-def concluded(state: State, misses: Misses, noise_share: Tensor | None = None) -> State:
-    """Ready to predict, with its calibration, its trust in the gradients, and its doubts."""
-    state = state.with_trend()
+def concluded(
+    state: State, misses: Misses, noise_share: Tensor | None = None, witness: State | None = None
+) -> State:
+    """Ready to predict, with its calibration, its trust in the gradients, and its doubts.
+
+    The gradients are judged by how the `witness` fits them, by default the state itself.
+    """
+    state, witness = state.with_trend(), witness or state
     fit = calibrated(state.fit, misses, state.observations.sites, noise_share)
-    state = state.with_fit(replace(fit, trust=gradient_trust(state)))
+    state = state.with_fit(replace(fit, trust=gradient_trust(witness)))
     skill = skill_doubt(state, misses.errors * state.fit.scaling.spread)
-    return replace(state, doubts={"gradients": trust_doubt(state), "collapse": skill})
+    doubt = trust_doubt(witness.changed(trust=state.fit.trust))
+    return replace(state, doubts={"gradients": doubt, "collapse": skill})

@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...data.observations import Observations
+from ...data.observations import Observations, observe
+from ...data.runs import Runs
+from ...data.scaling import Scaling
 from ...kernels.profiles import Profile
-from ...solvers.inducing import InducingSolver, inducing_prior
+from ...solvers.inducing import InducingSolver, held_out_count, inducing_prior
 from ...solvers.normal_equations import NormalEquations, add_observations
 from ...solvers.preconditioner import scattered_points
 from ...solvers.process import ON_SLOPES, ON_VALUES, PosteriorMean, Process
@@ -66,6 +68,13 @@ class Sums:
     def _times(self, sign: float) -> None:
         for sums in (self.values, self.slopes) if sign < 0 else ():
             map_tensors(sums, torch.neg_)
+
+
+def split(sample: Runs, scaling: Scaling) -> tuple[Observations, Observations]:
+    """The sample's observations to train on, and those to test on."""
+    first = sample.X.shape[1] - held_out_count(sample.X.shape[1])
+    observations = observe(sample, scaling)
+    return observations.sliced(slice(max(first, 1))), observations.sliced(slice(first, None))
 
 
 def _error(solver: InducingSolver, held: Observations) -> Tensor:

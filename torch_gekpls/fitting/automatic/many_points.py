@@ -1,22 +1,20 @@
-"""The fitter of `gk.fit` on more runs than an exact solver can take."""
+"""The fitter of the inducing solver, which needs only a sample of the runs at hand."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ...data.lens import Lens
-from ...data.observations import Observations, observe
+from ...data.observations import observe
 from ...data.outliers import residual_limit, without_wild_gradients
 from ...data.runs import Runs
-from ...data.scaling import Scaling
 from ...data.sources import draw_sample, total_over
 from ...data.warping import Warp
 from ...kernels.discrepancy import Discrepancy
 from ...kernels.trends import SQUARES
 from ...solvers import inducing as backend
-from ...solvers.inducing import InducingSolver, held_out_count
-from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, PosteriorMean, Process
+from ...solvers.inducing import InducingSolver
+from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, Process
 from ...support.tensors import TINY, where_trials
 from ..calibration import Misses
 from ..fit import Fit
@@ -25,56 +23,19 @@ from ..recipe import Effort, Facts
 from ..state import State
 from .design import Design
 from .fitter import Automatic, concluded, reader_of
-from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean
+from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean, split
 from .reading import plain_observations
+from .screening import Screen, residuals
 from .selection import best_reading
 
 _TUNER_RUNS = 2000
 
 
 @dataclass(frozen=True)
-class _Screen:
-    """Sets aside wild gradients, and whole runs whose value a smooth pilot model finds wild.
-
-    Least squares would spread such a run's error over the whole surrogate.
-    """
-
-    lens: Lens
-    scaling: Scaling
-    reference: Runs  # through the lens
-    pilot: PosteriorMean
-    limit: Tensor
-
-    def __call__(self, runs: Runs) -> tuple[Runs, Tensor]:
-        """The runs through the lens, with NaN for what is set aside; and how many that is."""
-        runs = self.lens.runs(runs)
-        wild = _residuals(runs, self.scaling, self.pilot).abs() > self.limit
-        dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
-        kept = replace(runs, y=runs.y.masked_fill(wild, torch.nan), dy=dy)
-        kept, steep = without_wild_gradients(kept, self.reference)
-        return kept, steep + wild.sum(1)
-
-    def in_chunks(self, runs: Runs) -> Runs:
-        """The same runs, with no work array of their full size."""
-        runs = replace(runs, y=runs.y.clone(), dy=None if runs.dy is None else runs.dy.clone())
-        for start in range(0, runs.X.shape[1], _TUNER_RUNS):
-            part = runs.sliced(slice(start, start + _TUNER_RUNS))
-            kept = self(part)[0]
-            part.y.copy_(kept.y)
-            if part.dy is not None and kept.dy is not None:
-                part.dy.masked_fill_(kept.dy.isnan() & (self.lens.gains != 0), torch.nan)
-        return runs
-
-
-def _residuals(runs: Runs, scaling: Scaling, mean: PosteriorMean) -> Tensor:
-    return (runs.y - scaling.user_values(mean.values(scaling.inputs(runs.X)))) / scaling.spread
-
-
-@dataclass(frozen=True)
 class _ChunkAdder:
     """Adds a chunk of runs to the sums and to the count of wild ones; it travels to the workers."""
 
-    screen: _Screen
+    screen: Screen
     inducing: Tensor
     process: Process
 
@@ -107,12 +68,12 @@ class ManyPoints(Automatic):
         seen = reading.lens.runs(reference)
         sample = without_wild_gradients(seen, seen)[0]
         fit = _designed(replace(state.fit, lens=reading.lens), reading.design, sample, count)
-        scaling, parts = fit.scaling, _split(sample, fit.scaling)
+        scaling, parts = fit.scaling, split(sample, fit.scaling)
         process = best_process(*parts, fit.process(), count)
         pilot = pilot_mean(*parts, process, count)
-        limit = residual_limit(_residuals(sample, scaling, pilot))
-        screen = _Screen(fit.lens, scaling, seen, pilot, limit)
-        train, held = _split(screen(reference)[0], scaling)
+        limit = residual_limit(residuals(sample, scaling, pilot))
+        screen = Screen(fit.lens, scaling, seen, pilot, limit)
+        train, held = split(screen(reference)[0], scaling)
         inducing = choose_inducing(train, held, process, count).contiguous()
         adder = _ChunkAdder(screen, inducing, process)
         sums, wild = total_over(source, adder, _merge, state.client)
@@ -128,7 +89,7 @@ class ManyPoints(Automatic):
             scaling, held, fit.process(), values - trial.mean.values(x), trial.variance(x)
         )
         del trial
-        state = state.with_runs(screen.in_chunks(state.runs) if wild.any() else state.runs)
+        state = state.with_runs(screen.in_chunks(state.runs)[0] if wild.any() else state.runs)
         sums.add(held, inducing, process)
         state = state.with_fit(fit).with_summary(vars(sums.weighted(noise)))
         del sums
@@ -146,13 +107,6 @@ class ManyPoints(Automatic):
         return facts | {"inducing_points": inducing.shape[1]}
 
 
-def _split(sample: Runs, scaling: Scaling) -> tuple[Observations, Observations]:
-    """The sample's observations to train on, and those to test on."""
-    split = sample.X.shape[1] - held_out_count(sample.X.shape[1])
-    observations = observe(sample, scaling)
-    return observations.sliced(slice(max(split, 1))), observations.sliced(slice(split, None))
-
-
 def _designed(fit: Fit, design: Design, sample: Runs, count: int) -> Fit:
     """The fit with the design's trend and axes, and its warp and discrepancy if they still pay."""
     plain = plain_observations(sample)
@@ -162,8 +116,8 @@ def _designed(fit: Fit, design: Design, sample: Runs, count: int) -> Fit:
 
     def error(candidate: Design) -> Tensor:
         scaling = candidate.applied(fit, plain, sample).scaling
-        pilot = pilot_mean(*_split(sample, scaling), candidate.process(), count)
-        return _residuals(sample, scaling, pilot).square().nanmean(1)
+        pilot = pilot_mean(*split(sample, scaling), candidate.process(), count)
+        return residuals(sample, scaling, pilot).square().nanmean(1)
 
     # The tuner judged the warp on a few runs, where it helps more than on many.
     if Warp(design.warp).bends.any():

@@ -18,7 +18,7 @@ from ..calibration import Misses
 from .audit import corrections, rounded
 from .design import Design
 from .reading import Reader, Reading
-from .tuner import EXACT_ERROR, LEAST_RUNS
+from .tuner import LEAST_RUNS
 from .validation import DENSE_ROWS, Folds, cross_validate
 from .weighing import Integral, disagreement, weighed
 
@@ -44,11 +44,13 @@ _LEAST_SAVING = 0.5
 _LEAST_DENSE_RUNS, _MOST_WEIGHED_RUNS = 150, 300
 # Each pass of the audit leaves about a fifth of the error in a gain.
 _AUDIT_PASSES = 4
+# A held-out error that no wrong gradient would leave.
+_EXACT_ERROR = 2e-5
 
 
 def read_with_care(reader: Reader, lens: Lens, folds: Folds) -> Reading:
     given = reader.read(lens, folds)
-    if reader.runs.dy is None or folds.runs < LEAST_RUNS or (given.error <= EXACT_ERROR**2).all():
+    if reader.runs.dy is None or folds.runs < LEAST_RUNS or (given.error <= _EXACT_ERROR**2).all():
         return given
     sample, error, design = _sample(reader, lens), given.error, given.design
     integral, process = Integral.of(sample, design, error), design.process()
@@ -60,7 +62,7 @@ def read_with_care(reader: Reader, lens: Lens, folds: Folds) -> Reading:
     n, d = folds.runs, sample.sites.points.shape[-1]
     judged = n >= _RUNS_TO_JUDGE + 2 * d
     idle = (unaided < _USUAL_WORTH**2 * error) & judged
-    doubtful = (biased | (slope_noise > _DOUBTFUL_NOISE) | rough | idle) & (error > EXACT_ERROR**2)
+    doubtful = (biased | (slope_noise > _DOUBTFUL_NOISE) | rough | idle) & (error > _EXACT_ERROR**2)
     doubtful &= sample.sites.mask()[:, 1:].flatten(1).any(1)
     readings = [one_trial(given, trial) for trial in range(len(doubtful))]
     for trial in doubtful.nonzero()[:, 0].tolist():

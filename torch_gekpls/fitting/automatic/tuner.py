@@ -5,6 +5,7 @@ the kernel and the axes. It favours warps and trends that extrapolate badly, so 
 win in cross-validation.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -37,15 +38,16 @@ from .validation import Folds, Validation, cross_validate, overshoot
 _STEPS, _REFINING_STEPS, _RESUMED_STEPS = 14, 25, 8
 # Gains in log-likelihood for one observation.
 _WORTH_A_TRY, _GAUSSIAN_MARGIN, _ROTATION_MARGIN, _WARP_MARGIN = 0.03, 0.002, 0.01, 0.02
+_CLEAR_ROTATION = 1.0  # a factor of e in the error, which no other kernel makes up for
 # Gains in the log of the cross-validated mean squared error.
 _TREND_GAIN, _AXES_GAIN, _WARP_GAIN = 0.1, 0.2, 0.3
 # How far beyond the data the warp's pole lies, in standard deviations; negative is above it.
 _POLE_GAPS = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, -3.0, -1.0, -0.3, -0.1)
-_GAUSSIAN_GAIN = 0.1
+_GAUSSIAN_GAIN, _FEW_INPUTS = 0.1, 8
 _POLISHED_ROWS = 1500  # where the exact likelihood's steps take about a second in all
-# Held-out errors between which the plain Gaussian model is tried, and the most inputs for it: it
+# Held-out errors between which the Gaussian model is tried, and the most inputs for it: it
 # has a length scale for each.
-EXACT_ERROR, _SMOOTH_ERROR, _MOST_SMOOTH_INPUTS = 2e-5, 0.03, 20
+_ROUND_OFF, _SMOOTH_ERROR, _MOST_SMOOTH_INPUTS = 1e-7, 0.03, 20
 # In more inputs, the corners of the box lie far from any query that is likely.
 _MOST_PROBED_INPUTS = 20
 # With this many runs, a new one lies outside their range one time in ten.
@@ -71,7 +73,7 @@ class Tuner:
         B, n, d = plain.sites.points.shape
         simple, rich = plausible_trends(plain)
         no = torch.zeros_like(simple, dtype=torch.bool)
-        start = Parameters.starting_at(plain.targets.new_ones(B, d))
+        first = Parameters.starting_at(plain.targets.new_ones(B, d))
         straight, loss = Warp.identity(plain.targets).parameters, plain.targets.new_zeros(B)
         blank = Design(
             simple,
@@ -79,12 +81,13 @@ class Tuner:
             ~no,
             straight,
             self._required,
-            start,
+            first,
             loss,
             Discrepancy.zero(plain.sites.points),
         )
         design, other_axes = self._with_best_axes(self._fit(blank))
-        best = cross_validate(plain, design, folds)
+        best, turns = cross_validate(plain, design, folds), design.rotates
+        turns_clearly = turns & ((other_axes or design).loss > design.loss + _CLEAR_ROTATION)
         if n < LEAST_RUNS:
             return design, best
 
@@ -112,11 +115,21 @@ class Tuner:
             challenge(promising, *self._restrained(warped, folds))
         # Small blocks hide how well the Gaussian kernel does on a smooth function at full density.
         smooth = best.mean_square < _SMOOTH_ERROR**2
-        smooth &= (best.mean_square > EXACT_ERROR**2) & ~design.learned[:, ON_SLOPES]
-        if self._blocks.shape[1] > 1 and d <= _MOST_SMOOTH_INPUTS and smooth.any():
-            before, gaussian = best.score, self._plain_gaussian(blank)
-            challenge(smooth, gaussian, _GAUSSIAN_GAIN)
-            if (won := best.score < before).any() and plain.sites.rows <= _POLISHED_ROWS:
+        smooth &= (best.mean_square > _ROUND_OFF**2) & ~design.learned[:, ON_SLOPES]
+        smooth &= self._blocks.shape[1] > 1 and d <= _MOST_SMOOTH_INPUTS
+        # Its error falls faster than Matérn's, by about √n in few inputs, which a sample hides.
+        growth = math.log(n / folds.runs) * min(1, _FEW_INPUTS / d)
+        turns = turns | design.rotates
+        for eligible, start in (
+            (smooth & ~turns_clearly, replace(blank, levels=torch.full_like(simple, CONSTANT))),
+            (smooth & turns, replace(blank, rotates=turns)),
+        ):
+            if not eligible.any():
+                continue
+            before, gaussian = best.score, self._gaussian(start)
+            challenge(eligible, gaussian, _GAUSSIAN_GAIN - growth * design.matern)
+            won = (best.score != before) & ~gaussian.rotates
+            if won.any() and plain.sites.rows <= _POLISHED_ROWS:
                 challenge(won, self._polished(gaussian), 0.0)
         return design, best
 
@@ -159,11 +172,9 @@ class Tuner:
         )
         return replace(warped, warp=tamed), risk.clamp_min(_WARP_GAIN)
 
-    def _plain_gaussian(self, blank: Design) -> Design:
-        """The paper's direct GEK: a constant trend, the inputs as axes, and no warp."""
-        design = replace(
-            blank, levels=torch.full_like(blank.levels, CONSTANT), matern=~blank.matern
-        )
+    def _gaussian(self, blank: Design) -> Design:
+        """The Gaussian kernel, with a length scale fitted for each axis."""
+        design = replace(blank, matern=~blank.matern)
         objective = self._objective(design, shapes=True)
         objective, found = objective.per_input(mixed_optimum(objective, _STEPS))
         return replace(design, **vars(refined(objective, found, _REFINING_STEPS, self._required)))

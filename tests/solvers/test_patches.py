@@ -1,0 +1,120 @@
+import dask.array as da
+import pytest
+import torch
+from distributed import get_task_stream
+
+import torch_gekpls as gk
+from tests.helpers import close, data, two_outputs, uniform, with_gradient
+from torch_gekpls.fitting.automatic import correcting
+from torch_gekpls.problems import nrmse
+from torch_gekpls.solvers import dense, patches
+from torch_gekpls.solvers.backends import choose_backend
+from torch_gekpls.solvers.neighbours import faded_neighbours
+from torch_gekpls.solvers.protocols import Size
+from torch_gekpls.solvers.tiling import tile
+
+
+@pytest.fixture(autouse=True)
+def small_sizes(monkeypatch):
+    monkeypatch.setattr(dense, "_MOST_ROWS", 200)
+    monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
+    monkeypatch.setattr(patches, "_PATCH_ROWS", 160)
+    monkeypatch.setattr(correcting, "_OVERALL_POINTS", 100)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.inducing_search._SCREENING_POINTS", 100)
+
+
+def rippled(x):
+    return (7 * x[..., 0] * x[..., 1]).sin() + 1 / (1 + 9 * (x - 0.4).square().sum(-1))
+
+
+@pytest.mark.parametrize(("gradients", "edge"), [(True, 50), (False, 200)])
+def test_the_error_falls_across_the_change_of_solver_and_beyond(gradients, edge):
+    (X, y, dy), Xq = with_gradient(rippled, uniform(20 * edge, 3)), uniform(1000, 3, seed=1)
+    sizes = [edge, edge + edge // 5, 4 * edge, 20 * edge]
+    models = [gk.fit(X[:n], y[:n], dy[:n] if gradients else None) for n in sizes]
+    assert [model.solver for model in models] == ["dense", *["patches"] * 3]
+    errors = [nrmse(model.predict(Xq), rippled(Xq)) for model in models]
+    assert errors[1] < 1.1 * errors[0]
+    assert errors[2] < 0.4 * errors[1]
+    assert errors[3] < 0.4 * errors[2]
+    inside = (models[3].predict(Xq) - rippled(Xq)).abs() < 1.96 * models[3].predict_variance(
+        Xq
+    ).sqrt()
+    assert 0.88 < inside.double().mean() < 0.995
+
+
+def test_noise_is_averaged_over_all_the_runs():
+    (X, y, _), Xq = data(3000), data(500, seed=1)
+    y = y + 0.3 * (uniform(3000, seed=2) - 0.5)
+    few, many = (nrmse(gk.fit(X[:n], y[:n]).predict(Xq[0]), Xq[1]) for n in (200, 3000))
+    assert many < 0.5 * few
+
+
+def test_the_mean_is_smooth_and_its_forms_agree():
+    model = gk.fit(*two_outputs(300))
+    line = torch.linspace(-0.3, 1.3, 801, dtype=torch.float64)[:, None].expand(-1, 3)
+    for output in range(2):
+        slopes = with_gradient(lambda x, k=output: model.predict(x)[:, k], line)[2]
+        close(model.predict_gradient(line)[:, output], slopes, 1e-7)
+    values, along = model.predict(line), model.predict_gradient(line).sum(-1)
+    close(values.diff(dim=0) / 0.002, (along[1:] + along[:-1]) / 2, 1e-3)
+    close(model.as_module()(line), values)
+    close(model.predict(line[400]), values[400:401])
+    variance = model.predict_variance(line)
+    assert (variance.diff(dim=0).abs() < 0.05 * variance.amax(0)).all()
+    assert (variance[0] > 30 * variance[300:500].mean(0)).all()
+
+
+def test_patches_of_many_inputs_are_iterated(monkeypatch):
+    monkeypatch.setattr(patches, "_ITERATED_RUNS", 150)
+    (X, y, dy), (Xq, yq, _) = data(500, 6), data(300, 6, seed=1)
+    few, many = (nrmse(gk.fit(X[:n], y[:n], dy[:n]).predict(Xq), yq) for n in (28, 500))
+    assert many < 0.3 * few
+
+
+def test_wild_values_are_set_aside_and_a_narrow_peak_is_not():
+    def peaked(x):
+        return rippled(x) + 3 * (-(x - 0.7).square().sum(-1) / 0.03**2).exp()
+
+    X, y, dy = with_gradient(peaked, uniform(2500, 2))
+    wrong = (X[:, 0] < 0.5).nonzero()[:3, 0]
+    y[wrong] += 3
+    model, Xq = gk.fit(X, y, dy), uniform(2000, 2, seed=1)
+    assert model.wild_gradients == 3
+    assert nrmse(model.predict(Xq), peaked(Xq)) < 0.02
+
+
+def test_workers_solve_the_patches_and_give_the_same_model(client):
+    arrays, Xq = data(600), uniform(20, 3, seed=1)
+    local = gk.fit(*arrays)
+    with get_task_stream(client) as stream:
+        model = gk.fit(
+            *(da.from_array(array.numpy(), chunks=170) for array in arrays), client=client
+        )
+    assert sum(task["key"][:6] == "gekpls" for task in stream.data) > 10
+    close(model.predict(Xq), local.predict(Xq), 1e-6)
+    assert "n=600, d=3, solver=patches, exact_runs=50, patches=30" in repr(model)
+
+
+def test_runs_that_outgrow_the_memory_go_to_inducing_points():
+    assert choose_backend(Size(1, 10**6, 10, 11), 12.0, exact=False).name == "patches"
+    assert choose_backend(Size(1, 10**8, 10, 11), 12.0, exact=False).name == "inducing"
+    with pytest.raises(ValueError, match="solver='inducing'"):
+        gk.fit(*data(3000), memory_limit_gb=0.001, solver="patches")
+
+
+def test_every_run_is_in_a_patch_even_in_a_cluster():
+    points = torch.cat(
+        [uniform(1, 200, 4), 0.5 + 1e-6 * uniform(1, 300, 4), 0 * uniform(1, 90, 4)], 1
+    )
+    cells, members = tile(points, torch.ones(1, 4, dtype=points.dtype), 40, 30)
+    assert len(members.unique()) == 590
+    assert (members.diff() > 0).all()
+    close(cells.windows(10 * points - 3).sum(-1), torch.ones(1, 590))
+
+
+def test_a_neighbour_counts_for_nothing_where_it_is_swapped():
+    near, weights = faded_neighbours(torch.tensor([4.0, 1.0, 4.0 + 1e-5, 9.0, 2.0]), 3)
+    assert near.tolist() == [1, 4, 0]
+    assert weights[0] == 1
+    assert weights[2] < 1e-9

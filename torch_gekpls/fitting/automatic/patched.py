@@ -1,0 +1,93 @@
+"""The fitter of `gk.fit` on more runs than an exact solver can take."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...data import sources
+from ...data.duplicates import required_noise
+from ...data.outliers import residual_limit, without_absurd_runs, without_wild_gradients
+from ...kernels.trends import SQUARES, Trend
+from ...solvers.patches import Corrections, PatchSolver, exact_backend, exact_runs
+from ...solvers.protocols import Backend, Solver, Summary, System
+from ...support.tensors import entries, permutation
+from ..recipe import Effort, Facts
+from ..state import State
+from .correcting import corrections
+from .fitter import CALIBRATION_RUNS, Automatic, concluded
+from .inducing_search import pilot_mean, split
+from .reading import Reader, plain_observations
+from .screening import Screen, residuals
+from .selection import best_reading
+
+
+class Patched(Automatic):
+    """Chooses as for an exact model of some of the runs, and then corrects that by all."""
+
+    def fit(self, state: State, effort: Effort) -> State:
+        state = state.with_runs(without_absurd_runs(state.runs))
+        order = permutation(state.size.n, effort.seed, state.runs.X.device)
+        state = _screened(_designed(state, order, effort.seed), order)
+        exact, kept = _corrected(state, order, effort.seed)
+        state = state.with_summary(entries(kept))
+        state = state.with_solver(PatchSolver(state.observations, exact, kept))
+        # Blending smooths the gradients, which is no sign of doubt in them.
+        witness = state.with_runs(state.runs.take(kept.exact_runs)).with_solver(exact)
+        return concluded(state, state.misses(effort.seed, CALIBRATION_RUNS), witness=witness)
+
+    def refit(self, state: State, effort: Effort) -> State:
+        return self.fit(state, effort)
+
+    def summary(self, state: State) -> Summary:
+        order = permutation(state.size.n, 0, state.runs.X.device)
+        return entries(_corrected(state, order, 0)[1])
+
+    def facts(self, state: State) -> Facts:
+        if not state.fit.fitted or state.cache.summary is None:
+            return super().facts(state)
+        kept = Corrections.of(state.cache.summary[1])
+        sizes = {"exact_runs": len(kept.exact_runs), "patches": kept.members.shape[1]}
+        return super().facts(state) | sizes
+
+
+def _exact_part(state: State, order: Tensor) -> tuple[Tensor, Backend]:
+    """The runs that are solved exactly, and by what."""
+    size, limit = state.size, state.memory_limit_gb
+    if (count := exact_runs(size, limit)) == size.n:  # it was asked for by name, to save time
+        count = (count + 1) // 2
+    if not count or (backend := exact_backend(size._replace(n=count), limit)) is None:
+        raise ValueError(f"memory_limit_gb={limit:g} leaves no room for an exact model of one run")
+    return order[:count], backend
+
+
+def _designed(state: State, order: Tensor, seed: int) -> State:
+    unread = state.changed(lens=state.fit.lens.clear(state.runs.X))
+    rows, backend = _exact_part(unread, order)
+    runs = state.runs.take(rows)
+    reading = best_reading(
+        Reader(runs, required_noise(state.conflicts), seed, backend.most_variance)
+    )
+    seen = without_wild_gradients(*[reading.lens.runs(runs)] * 2)[0]
+    fit = replace(state.fit, lens=reading.lens)
+    return state.with_fit(reading.design.applied(fit, plain_observations(seen), seen))
+
+
+def _screened(state: State, order: Tensor) -> State:
+    fit, process = state.fit, state.fit.process()
+    seen = fit.lens.runs(state.runs.take(order[: sources.SAMPLE_RUNS]))
+    sample = without_wild_gradients(seen, seen)[0]
+    simple = replace(process, trend=Trend.at(fit.levels.clamp_max(SQUARES)))
+    pilot = pilot_mean(*split(sample, fit.scaling), simple, state.size.n)
+    limit = residual_limit(residuals(sample, fit.scaling, pilot))
+    local = replace(process, trend=Trend.at(torch.zeros_like(fit.levels)))
+    runs, wild = Screen(fit.lens, fit.scaling, seen, pilot, limit, local).in_chunks(state.runs)
+    wild = wild + fit.choices.wild_gradients
+    return state.with_runs(runs).with_fit(fit.choosing(wild_gradients=wild))
+
+
+def _corrected(state: State, order: Tensor, seed: int) -> tuple[Solver, Corrections]:
+    (rows, backend), observations = _exact_part(state, order), state.observations
+    some = observations.take(rows.expand(len(observations.targets), 1, -1))
+    exact = backend.solve(System(some, state.fit.process()), {})
+    return exact, corrections(observations, exact, order, seed, state.client)

@@ -1,0 +1,239 @@
+"""The solver for many runs: an exact model of as many as one can take, and two corrections.
+
+The exact model's residuals at all the runs are fitted by inducing points, which average noise over
+the whole space. What those leave is interpolated in small overlapping patches, whose number grows
+with n, so the error goes on falling at a cost that is linear in n.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations, Sites, all_axes, joined
+from ..kernels.patchwork import Cells, Patchwork
+from ..kernels.profiles import Profile
+from ..kernels.trends import Trend
+from ..support.memory import MemoryLimitError, gigabytes, require_memory
+from ..support.reporting import advance
+from ..support.tensors import EPS, entries, known_mean, map_tensors, take_rows, with_entries
+from .dense import Dense, DenseSolver
+from .matrix_free import ROUGH, MatrixFree, MatrixFreeSolver
+from .neighbours import NearbyRuns
+from .process import PosteriorMean, Process
+from .protocols import Backend, Size, Solver, Summary, System
+
+# Patches of twice the rows cost four times as much a run, and lower the error by under a tenth.
+_PATCH_ROWS = 1200
+# In many inputs so few rows would hold too few runs. Those patches are solved iteratively.
+_LEAST_DENSE_RUNS, _ITERATED_RUNS, _ITERATED_RANK = 30, 400, 200
+# How many patches a run is in. With more the error falls by a few per cent.
+OVERLAP = 2
+# Smooth functions converge faster than the Matérn kernel expects, by up to this power.
+_MOST_POWER = 3.0
+# Work arrays of the size of the data, and the memory of the inducing points' sums.
+_COPIES, _SUMS_ELEMENTS = 16, 2e7
+_LEAST_EXACT_RUNS = 10
+
+
+def patch_runs(n: int, slots: int) -> int:
+    runs = _PATCH_ROWS // slots
+    return min(n, runs if runs >= _LEAST_DENSE_RUNS else _ITERATED_RUNS)
+
+
+def is_iterated(n: int, slots: int) -> bool:
+    return patch_runs(n, slots) * slots > _PATCH_ROWS
+
+
+def exact_backend(size: Size, limit_gb: float) -> Backend | None:
+    """The first that suits the size and fits in the memory."""
+    for backend in (Dense(), MatrixFree())[: size.slots]:
+        try:
+            backend.require_memory(size, limit_gb, "")
+        except MemoryLimitError:
+            continue
+        if backend.suits(size, limit_gb):
+            return backend
+    return None
+
+
+def exact_runs(size: Size, limit_gb: float) -> int:
+    """The most runs that an exact solver takes."""
+    counts = range(1, size.n + 1)
+    return bisect_left(counts, True, key=lambda n: not exact_backend(size._replace(n=n), limit_gb))
+
+
+@dataclass(frozen=True)
+class Overall:
+    """The inducing points' correction: its metric, and the arguments of `PosteriorMean.of`."""
+
+    precision: Any = None
+    points: Any = None
+    weights: Any = None
+    coefficients: Any = None
+    on_discrepancy: Any = None
+
+    def mean(self, process: Process) -> PosteriorMean:
+        trend = Trend.at(torch.zeros_like(process.trend.levels))
+        process = replace(process, precision=self.precision, trend=trend)
+        parts = self.weights, self.coefficients, self.on_discrepancy
+        return PosteriorMean.of(process, Sites.of_values(self.points), *parts)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The process of the patches, where it differs from the exact model's."""
+
+    precision: Any = None
+    matern: Any = None
+    noise: Any = None
+    variance: Any = None
+
+    def process(self, exact: Process) -> Process:
+        trend = Trend.at(torch.zeros_like(exact.trend.levels))
+        profile = Profile.of(self.matern)
+        return Process(self.precision, profile, trend, self.variance, self.noise, exact.discrepancy)
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """All that the solver keeps. Its `entries` are the keys of a saved model."""
+
+    exact_runs: Tensor  # (r,)
+    is_dense: Tensor  # (): how those are solved
+    overall: Overall
+    residual: Residual
+    cells: Cells
+    members: Tensor  # (B, K, m)
+    weights: Tensor  # (B K, slots, m)
+    constants: Tensor  # (B K, 1)
+    # Runs (h,), and the errors (B, h) there of the model without them.
+    held_runs: Tensor
+    held_errors: Tensor
+
+    @classmethod
+    def of(cls, summary: Summary) -> Self:
+        none: Any = None
+        blank = cls(none, none, Overall(), Residual(), Cells(none, none, none), *[none] * 5)
+        return with_entries(blank, {name: summary[name] for name in entries(blank)})
+
+    def patchwork(self, observations: Observations, exact: Process) -> Patchwork:
+        count = self.members.shape[1]
+        process = map_tensors(self.residual.process(exact), lambda x: x.repeat_interleave(count, 0))
+        points = take_rows(observations.sites.points, self.members) - self.cells.centres[:, :, None]
+        points = points.flatten(0, 1)
+        sites = Sites(points, all_axes(points)[:, : self.weights.shape[1] - 1])
+        mean = PosteriorMean.of(process, sites, self.weights, self.constants)
+        return Patchwork(self.cells, self.constants, mean.expansions)
+
+
+def solve_patches(task: tuple[Observations, Process]) -> tuple[Tensor, Tensor]:
+    """The weights and the constants of patches, which are trials."""
+    observations, process = task
+    advance("patches")
+    solver: Solver
+    if observations.sites.rows <= _PATCH_ROWS:
+        solver = DenseSolver.solve(observations, process)
+    else:
+        solver = MatrixFreeSolver(observations, process, ROUGH, most_rank=_ITERATED_RANK)
+    return solver.mean.expansion.weights, solver.mean.coefficients
+
+
+class PatchSolver:
+    """Its variance is the exact model's, times the share of it that the other runs leave."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        exact: Any,
+        corrections: Corrections,
+        power: Tensor | None = None,
+    ) -> None:
+        self.observations, self.exact, self.corrections = observations, exact, corrections
+        self.process, self.nugget = exact.process, exact.nugget
+        corrected = exact.mean.plus(corrections.overall.mean(self.process))
+        self.mean = replace(corrected, patchwork=corrections.patchwork(observations, self.process))
+        self._nearby = NearbyRuns(
+            observations, corrections.exact_runs, corrections.cells, self.process
+        )
+        self._power = self._measured_power() if power is None else power
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.exact.variance(x) * self._share(x)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        root = self._share(x.flatten(1, 2)).sqrt().view(x.shape[:-1])
+        return self.exact.covariance(x) * root[..., None] * root[..., None, :]
+
+    def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
+        """The runs that judged the corrections, or if there were none, the exact model's own."""
+        values, kept = self.observations.targets[:, 0], self.corrections
+        blank = torch.full_like(values, torch.nan)
+        if not len(kept.held_runs):
+            errors, variance = self.exact.held_out(seed, enough)
+            rows = kept.exact_runs
+            errors, variance = errors[:, : len(rows)], variance[:, : len(rows)]
+        else:
+            rows, errors = kept.held_runs, kept.held_errors
+            x = self.observations.sites.points[:, rows]
+            share = self._share(x, rows)
+            variance = (self.exact.variance(x) * share).where(~errors.isnan(), errors)
+        return blank.index_copy(1, rows, errors), blank.index_copy(1, rows, variance)
+
+    def with_added(self, added: Observations) -> PatchSolver:
+        """The exact model takes them in, less what the corrections say there."""
+        own = self.mean.at_rows(added.sites) - self.exact.mean.at_rows(added.sites)
+        more = joined(self.exact.observations, replace(added, targets=added.targets - own))
+        backend = Dense() if self.corrections.is_dense else MatrixFree()
+        exact = backend.extend(self.exact, more)
+        return PatchSolver(self.observations, exact, self.corrections, self._power)
+
+    def _share(self, x: Tensor, left_out: Tensor | None = None) -> Tensor:
+        return self._nearby.share(x, left_out) ** self._power
+
+    def _measured_power(self) -> Tensor:
+        """The power (B, 1) of the share that matches the fall of the error at the held-out runs.
+
+        A plain factor would match it too, but would shrink the variance beyond the runs as well.
+        """
+        kept = self.corrections
+        if not len(rows := kept.held_runs):
+            return torch.ones_like(self.nugget[:, None])
+        x, values = self.observations.sites.points[:, rows], self.observations.targets[:, 0, rows]
+        before = (values - self.exact.mean.values(x)).abs() + EPS
+        fall = 2 * known_mean(((kept.held_errors.abs() + EPS) / before).log(), 1)
+        expected = self._nearby.share(x, rows).log().mean(1).clamp_max(-EPS)
+        return (fall / expected).clamp(1, _MOST_POWER)[:, None]
+
+
+class Patches(Backend):
+    """Its summary is the `Corrections`, which the fitter makes."""
+
+    name = "patches"
+    exact = False
+
+    def suits(self, size: Size, limit_gb: float) -> bool:
+        roomy = gigabytes(self._elements(size)) <= limit_gb
+        return roomy and exact_runs(size, limit_gb) >= min(size.n, _LEAST_EXACT_RUNS)
+
+    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+        job = f"a fit of {size.trials * size.n:,} runs in patches"
+        require_memory(self._elements(size), limit_gb, job, "solver='inducing'")
+
+    def solve(self, system: System, summary: Summary) -> PatchSolver:
+        kept, observations = Corrections.of(summary), system.observations
+        some = observations.take(kept.exact_runs.expand(len(observations.targets), 1, -1))
+        backend = Dense() if kept.is_dense else MatrixFree()
+        return PatchSolver(observations, backend.solve(System(some, system.process), {}), kept)
+
+    def with_added(
+        self, solver: PatchSolver, added: Observations, noise_share: Tensor
+    ) -> PatchSolver:
+        return solver.with_added(added)
+
+    def _elements(self, size: Size) -> float:
+        return size.trials * (_COPIES * size.n * (1 + size.d) + min(_SUMS_ELEMENTS, 9 * size.n**2))
