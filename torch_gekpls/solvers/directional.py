@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..kernels.profiles import half_squared_distances
 from ..support.tensors import TINY
@@ -48,6 +49,7 @@ class DirectionalKriging:
         self.valued, known = operator.seen[:, :1], self.seen.amax(1, keepdim=True)
         self._known, self.whole = known, (self.seen == known).all(-1)[:, None].to(known.dtype)
         gaps = (self.seen.amax(-1) * (1 - self.whole[:, 0])).mean(-1)
+        self._is_whole = bool(operator.seen.all())
         self._rows_of = _OwnRows if (gaps > _FEW_GAPS).any() else _SharedRows
         self.radial, (k0, k1, k2) = self.points * self.seen, operator.terms
         self.k1, self.k2, pulled = k1, k2, self.radial * self.precision
@@ -90,17 +92,20 @@ class DirectionalKriging:
         third = fade * third
         on_values, on_radial = (alone - self._solve_fixed(rows.to_fixed(third))).chunk(2, -1)
 
-        def laid_out(values: Tensor, along: Tensor, on_along: Tensor, on_own: Tensor) -> Tensor:
-            slopes = along[..., None] * on_along[:, :, None]
-            slopes = torch.addcmul(slopes, on_own[:, :, None], self.points.mT[:, None])
-            return torch.cat([values[:, :, None], slopes], 2) * self._operator.seen[:, None]
-
-        scale = torch.nn.functional.pad(self.precision, (1, 0), value=1.0)[..., None]
         return Weights(
-            laid_out(on_values, direction, third, on_radial),
-            laid_out(k0, offset, k1, -k1) * scale,
+            self._laid_out(on_values, direction, third, self.points, on_radial),
+            self._laid_out(k0, pulled, k1, self.points * self.precision, -k1),
             process.prior_variance() - (alone * with_fixed).sum(-1) - gain,
         )
+
+    def _laid_out(
+        self, values: Tensor, shared: Tensor, on_shared: Tensor, own: Tensor, on_own: Tensor
+    ) -> Tensor:
+        """Rows whose slopes mix a direction of the query's with one of each run's."""
+        rows = pad(shared, (1, 0))[..., None] * on_shared[:, :, None]
+        rows.addcmul_(on_own[:, :, None], pad(own, (1, 0)).mT.contiguous()[:, None])
+        rows[:, :, 0] = values
+        return rows if self._is_whole else rows * self._operator.seen[:, None]
 
     def _solve_fixed(self, right: Tensor) -> Tensor:
         return _solved(self._fixed, right)

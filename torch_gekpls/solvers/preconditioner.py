@@ -18,6 +18,8 @@ MOST_RANK = 2000
 _SETUP_OPERATIONS = 6e10
 # N M² up to which a written-out part takes more rank: about a tenth of a second of work.
 _EXTRA_RANK_OPERATIONS = 1.5e9
+# In more inputs more than two points for each run save fewer steps than it costs.
+_FEW_INPUTS = 20
 _PROBED_POINTS = 16
 _CHUNK_ROWS = 1000
 _JITTER = 1e-13
@@ -28,8 +30,9 @@ _MOST_BASIS_ELEMENTS = 1 << 26
 def _ranks(n: int, d: int, most: int = MOST_RANK) -> tuple[int, int]:
     """M through the kernel, and M written out, where the spectrum falls fast and rank pays."""
     rows, most = n * (1 + d), min(most, int((_SETUP_OPERATIONS / (n * d)) ** 0.5))
-    rank = min(most, n * (1 + min(d, 2)))
-    written = max(rank, min(most, rows, int((_EXTRA_RANK_OPERATIONS / rows) ** 0.5)))
+    rank = min(most, n * (1 + min(d, 2 if d <= _FEW_INPUTS else 1)))
+    extra = int((_EXTRA_RANK_OPERATIONS / rows) ** 0.5) * (d <= _FEW_INPUTS)
+    written = max(rank, min(most, rows, extra))
     return rank, min(written, max(1, _MOST_BASIS_ELEMENTS // rows))
 
 

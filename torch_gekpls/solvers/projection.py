@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.trend_rows import TrendRows
-from .linalg import trend_cholesky
+from .linalg import trend_cholesky, unwhiten, whiten
 from .preconditioner import NystromPreconditioner
 
 
@@ -34,4 +34,4 @@ class TrendProjection:
         return self._inverse.finish(self._scaled.apply(coefficients), coefficients @ self._moments)
 
     def _solved(self, terms: Tensor) -> Tensor:
-        return torch.cholesky_solve(terms.mT, self._factor).mT
+        return unwhiten(self._factor, whiten(self._factor, terms.mT)).mT

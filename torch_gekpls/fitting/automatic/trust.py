@@ -19,7 +19,7 @@ from .audit import corrections, rounded
 from .design import Design
 from .reading import Reader, Reading
 from .tuner import LEAST_RUNS
-from .validation import DENSE_ROWS, Folds, cross_validate
+from .validation import DENSE_ROWS, Folds, Trial, cross_validate
 from .weighing import Integral, disagreement, weighed
 
 # A disagreement counts from this gain in log-posterior, if it is this share of the squared error.
@@ -58,7 +58,7 @@ def read_with_care(reader: Reader, lens: Lens, folds: Folds) -> Reading:
     slope_noise = process.relative_slope_noise(design.transform(sample))
     # With few runs, a wrong derivative passes for noise on the values, or for roughness.
     rough = process.value_noise() > _MATERIAL * error
-    unaided = cross_validate(reader.plain(lens), design, folds, slopes=False).mean_square
+    unaided = Trial(reader.plain(lens), design, folds, slopes=False).mean_square
     n, d = folds.runs, sample.sites.points.shape[-1]
     judged = n >= _RUNS_TO_JUDGE + 2 * d
     idle = (unaided < _USUAL_WORTH**2 * error) & judged
@@ -70,7 +70,8 @@ def read_with_care(reader: Reader, lens: Lens, folds: Folds) -> Reading:
         own_lens = readings[trial].lens
         alone = own.read(replace(own_lens, gains=0 * own_lens.gains), own_folds)
         inquiry = _Inquiry(own, own_folds, readings[trial], alone)
-        best = inquiry.best(one_trial(integral, trial), bool(biased[trial]))
+        own_integral = integral if len(doubtful) == 1 else one_trial(integral, trial)
+        best = inquiry.best(own_integral, bool(biased[trial]))
         if best is not inquiry.given or slope_noise[trial] > _USELESS_NOISE:
             readings[trial] = best if inquiry.earns_its_place(best) else alone
         elif judged and _is_clearly_worse(best.validation.misses, alone.validation.misses):
@@ -111,7 +112,7 @@ class _Inquiry:
         """Whether gradients that are in doubt do better than the values alone."""
         ours, plain = reading.validation.misses, self.reader.plain(reading.lens)
         # It must not be δ that wins by itself, as a second model of the values.
-        unaided = cross_validate(plain, reading.design, self.folds, slopes=False)
+        unaided = Trial(plain, reading.design, self.folds, slopes=False)
         noise = ours.noise.mean().minimum(self.alone.validation.misses.noise.mean())
         saved = self.alone.error.minimum(unaided.mean_square) - reading.error
         return bool(saved > _LEAST_SAVING * (reading.error - noise).clamp_min(0))

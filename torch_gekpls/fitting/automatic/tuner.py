@@ -33,7 +33,7 @@ from ..parameters import Parameters
 from .axes import can_rotate
 from .design import Design
 from .trend_choice import plausible_trends
-from .validation import Folds, Validation, cross_validate, overshoot
+from .validation import Folds, Trial, Validation, overshoot
 
 _STEPS, _REFINING_STEPS, _RESUMED_STEPS = 14, 25, 8
 # Gains in log-likelihood for one observation.
@@ -86,17 +86,21 @@ class Tuner:
             Discrepancy.zero(plain.sites.points),
         )
         design, other_axes = self._with_best_axes(self._fit(blank))
-        best, turns = cross_validate(plain, design, folds), design.rotates
+        best: Trial | Validation = Trial(plain, design, folds)
+        turns = design.rotates
         turns_clearly = turns & ((other_axes or design).loss > design.loss + _CLEAR_ROTATION)
         if n < LEAST_RUNS:
-            return design, best
+            return design, best.validation
 
         def challenge(eligible: Tensor, rival: Design, margin: Tensor | float) -> None:
             nonlocal design, best
-            validation = cross_validate(plain, rival, folds)
-            better = eligible & (validation.score < best.score - margin)
-            design = where_trials(better, rival, design)
-            best = where_trials(better, validation, best)
+            trial = Trial(plain, rival, folds)
+            better = eligible & (trial.score < best.score - margin)
+            if better.all():
+                design, best = rival, trial
+            elif better.any():
+                design = where_trials(better, rival, design)
+                best = where_trials(better, trial.validation, best.validation)
 
         # One odd run can sway a block, so the axes get a second opinion where that is steady.
         if (
@@ -131,7 +135,7 @@ class Tuner:
             won = (best.score != before) & ~gaussian.rotates
             if won.any() and plain.sites.rows <= _POLISHED_ROWS:
                 challenge(won, self._polished(gaussian), 0.0)
-        return design, best
+        return design, best.validation
 
     def on_gradients(self, design: Design) -> Design:
         """The same trend, axes and warp, with the rest from the gradients alone."""

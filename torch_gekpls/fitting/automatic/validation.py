@@ -1,6 +1,7 @@
 """Scores a design on runs that neither its solve nor its axes have seen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -62,6 +63,11 @@ class Validation:
         """Of the standardised values."""
         return known_mean(self.misses.errors.square(), 1)
 
+    @property
+    def validation(self) -> Self:
+        """So that it can stand for a `Trial`."""
+        return self
+
 
 def solve(observations: Observations, process: Process, precise: bool = False) -> Solver:
     if observations.sites.rows <= DENSE_ROWS:
@@ -94,30 +100,52 @@ def overshoot(plain: Observations, design: Design, folds: Folds) -> Tensor:
     return ((predicted - predicted.clamp(low, high)).abs() / (high - low + TINY)).amax(1)
 
 
-def cross_validate(
-    plain: Observations, design: Design, folds: Folds, slopes: bool = True
-) -> Validation:
-    """The folds are solved as one batch, from the values alone if not `slopes`."""
-    B, K, _ = folds.held.shape
-    if folds.runs < 2:
-        nothing = torch.full_like(plain.targets[:, 0], torch.nan)
-        return Validation(Misses(nothing, nothing, nothing), nothing[:, 0])
-    transformed = design.transform(plain)
-    rotate = design.rotation(transformed, folds.held)
-    repeated = map_tensors(design, lambda tensor: tensor.repeat_interleave(K, 0))
-    test, warp = rotate(plain.take(folds.held)), Warp(repeated.warp)
-    train = rotate(transformed.take(folds.kept))
-    solver = solve(train if slopes else train.values(), repeated.process())
-    x = test.sites.points
-    values, slope = warp.inverse(solver.mean.values(x))
-    predicted = values[:, None]
-    if plain.sites.slots > 1:
-        predicted = torch.cat([predicted, solver.mean.gradients(x).mT * slope[:, None]], 1)
-    errors = (test.targets - predicted).masked_fill(~test.sites.mask(), torch.nan)
-    errors = errors.unflatten(0, (B, K))
-    parts = [errors[:, :, :1], errors[:, :, 1:]][: min(2, plain.sites.slots)]
-    squares = torch.stack([known_mean(part.square().flatten(1), 1) for part in parts])
-    latent = solver.variance(x) * solver.process.variance[:, None]
-    variances = (part * slope.square() for part in (latent, solver.process.value_noise()[:, None]))
-    misses = Misses(errors[:, :, 0].flatten(1), *(part.view(B, -1) for part in variances))
-    return Validation(misses, squares.clamp_min(TINY).log().mean(0))
+class Trial:
+    """A design's held-out predictions. The folds are solved as one batch.
+
+    Their variances take as long as the solve, so only `validation` finds them.
+    """
+
+    def __init__(
+        self, plain: Observations, design: Design, folds: Folds, slopes: bool = True
+    ) -> None:
+        B, K, _ = folds.held.shape
+        if folds.runs < 2:
+            self.errors = nothing = torch.full_like(plain.targets[:, 0], torch.nan)
+            self.score = nothing[:, 0]
+            self.validation = Validation(Misses(nothing, nothing, nothing), self.score)
+            return
+        transformed = design.transform(plain)
+        rotate = design.rotation(transformed, folds.held)
+        repeated = map_tensors(design, lambda tensor: tensor.repeat_interleave(K, 0))
+        test, warp = rotate(plain.take(folds.held)), Warp(repeated.warp)
+        train = rotate(transformed.take(folds.kept))
+        self._solver = solver = solve(train if slopes else train.values(), repeated.process())
+        self._x = x = test.sites.points
+        values, self._slope = warp.inverse(solver.mean.values(x))
+        predicted = values[:, None]
+        if plain.sites.slots > 1:
+            gradients = solver.mean.gradients(x).mT * self._slope[:, None]
+            predicted = torch.cat([predicted, gradients], 1)
+        errors = (test.targets - predicted).masked_fill(~test.sites.mask(), torch.nan)
+        errors = errors.unflatten(0, (B, K))
+        parts = [errors[:, :, :1], errors[:, :, 1:]][: min(2, plain.sites.slots)]
+        squares = torch.stack([known_mean(part.square().flatten(1), 1) for part in parts])
+        self.errors, self.score = errors[:, :, 0].flatten(1), squares.clamp_min(TINY).log().mean(0)
+
+    @property
+    def mean_square(self) -> Tensor:
+        return known_mean(self.errors.square(), 1)
+
+    @cached_property
+    def validation(self) -> Validation:
+        process = self._solver.process
+        parts = self._solver.variance(self._x) * process.variance[:, None], process.value_noise()
+        latent, noise = (
+            (part.view(len(part), -1) * self._slope.square()).view_as(self.errors) for part in parts
+        )
+        return Validation(Misses(self.errors, latent, noise), self.score)
+
+
+def cross_validate(plain: Observations, design: Design, folds: Folds) -> Validation:
+    return Trial(plain, design, folds).validation

@@ -9,6 +9,7 @@ which is only n by n. The free scale s keeps a misjudged C from passing for a di
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -27,6 +28,8 @@ from .validation import DENSE_ROWS, solve
 _STEPS = 30
 # Standardised values that agree to this variance agree to the round-off of a solve.
 _LEAST_VARIANCE = 1e-12
+# An error that is a hundred times a rough solve's residual.
+_ROUGH_ERROR = 0.1
 # Where C is out of reach it is taken as white, at this share of the held-out error: a run's own
 # gradient halves the distance to what is known.
 _WHITE_SHARE = 0.25
@@ -77,7 +80,8 @@ class Integral:
         exact[:, ON_VALUES] = False  # the one value that is kept only fixes a constant
         turned, process = design.rotation(warped)(warped), replace(design, learned=exact).process()
         points, seen = turned.sites.points, turned.sites.mask()[:, 0]
-        solver = solve(turned.without_values(), process.gradient_part(), precise=True)
+        precise = bool(error.min() < _ROUGH_ERROR**2)
+        solver = solve(turned.without_values(), process.gradient_part(), precise)
         if turned.sites.rows <= DENSE_ROWS:
             # Round-off leaves it slightly indefinite, by more the shorter the length scales are.
             spectrum, modes = torch.linalg.eigh(solver.covariance(points[:, None])[:, 0])
@@ -91,6 +95,10 @@ class Integral:
         extent = (shapes * points.var(1, correction=0)[..., None]).sum(1, keepdim=True)
         mean = solver.mean.values(points) * seen
         return cls(points, seen, turned.targets[:, 0], mean, covariance, shapes / (extent + TINY))
+
+    @cached_property
+    def with_gain_and_discrepancy(self) -> tuple["_Posterior", Solution]:
+        return _solved(self, True, True)
 
     def centred(self, values: Tensor) -> Tensor:
         return (values - known_mean(values.where(self.seen, torch.nan), 1)[:, None]) * self.seen
@@ -195,13 +203,13 @@ def _solved(data: Integral, gain: bool, discrepancy: bool) -> tuple[_Posterior, 
 
 def disagreement(data: Integral) -> tuple[Tensor, Tensor]:
     """How much a gain and δ raise the log-posterior, and lower the held-out squared error."""
-    plain, full = _solved(data, False, False)[1], _solved(data, True, True)[1]
+    plain, full = _solved(data, False, False)[1], data.with_gain_and_discrepancy[1]
     return plain.loss - full.loss, plain.held_out - full.held_out
 
 
 def weighed(data: Integral, design: Design, required_noise: Tensor) -> tuple[Design, Tensor]:
     """A single trial's design with δ and the noise on values, and the gain that goes with it."""
-    posterior, best = _solved(data, True, True)
+    posterior, best = data.with_gain_and_discrepancy
     discrepancy = posterior.discrepancy(best.logs)
     simpler = _solved(data, True, False)
     if simpler[1].loss < best.loss + _EVIDENCE:
