@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...support.tensors import chunk_size
 from .active import ActiveTrials, Loss
 
 _GOLDEN = 0.382
@@ -18,8 +19,14 @@ def scan(
     loss: Loss, start: Tensor, direction: Tensor, grid: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
     """The offsets `grid` and the loss at each, (B, len(grid)) both."""
-    values = torch.stack([loss.value(start + offset * direction) for offset in grid], 1)
-    return start.new_tensor(grid).expand_as(values), values
+    offsets, B = start.new_tensor(grid), len(start)
+    vectors = start[:, None] + offsets[:, None] * direction[:, None]
+    if len(grid) * B * loss.rows**2 <= chunk_size(start, 1):  # small ones cost only their dispatch
+        each = loss.select(torch.arange(B, device=start.device).repeat_interleave(len(grid)))
+        values = each.value(vectors.flatten(0, 1)).view(B, -1)
+    else:
+        values = torch.stack([loss.value(vector) for vector in vectors.unbind(1)], 1)
+    return offsets.expand_as(values), values
 
 
 def bracketed_search(
