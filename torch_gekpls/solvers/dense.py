@@ -149,7 +149,7 @@ class Dense(Backend):
             size.copies * dense_elements(size.trials, size.n, size.slots),
             limit_gb,
             f"{model} on {size.rows:,} observations{batch}",
-            "gk.fit, which turns to a matrix-free or an inducing-point solver"
+            "gk.fit, which turns to solvers that need less"
             + (", or fewer trials at a time" if batch else ""),
         )
 

@@ -108,9 +108,9 @@ class MatrixFree(Backend):
         return size.n <= _MOST_RUNS and size.d >= _LEAST_INPUTS
 
     def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
-        vectors = (20 + 4 * size.terms) * size.rows
+        vectors = 25 * size.rows + 10 * size.terms**2
         require_memory(
-            size.trials * (8 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors),
+            size.trials * (7 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors),
             limit_gb,
             f"the matrix-free solver on {size.trials * size.n:,} runs",
             "gk.fit, which turns to patches",

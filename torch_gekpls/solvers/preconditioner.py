@@ -38,7 +38,8 @@ def _ranks(n: int, d: int, most: int = MOST_RANK) -> tuple[int, int]:
 
 def preconditioner_elements(n: int, d: int) -> int:
     rank, written = max(_ranks(n, d)), _ranks(n, d)[1]
-    return 6 * n * rank + 3 * rank * rank + n * (1 + d) * written
+    # Whether the basis is written out is not known beforehand, and half suits both cases.
+    return 4 * n * rank + 2 * rank * rank + n * (1 + d) * written // 2
 
 
 def scattered_points(points: Tensor, count: int) -> Tensor:

@@ -1,6 +1,5 @@
 """A preconditioner whose results obey `Fᵀ α = 0`, so that any trend costs one solve."""
 
-import torch
 from torch import Tensor
 
 from ..kernels.trend_rows import TrendRows

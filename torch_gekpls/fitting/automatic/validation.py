@@ -103,7 +103,7 @@ def overshoot(plain: Observations, design: Design, folds: Folds) -> Tensor:
 class Trial:
     """A design's held-out predictions. The folds are solved as one batch.
 
-    Their variances take as long as the solve, so only `validation` finds them.
+    An iterative solver's variances take as long as its solve, so only `validation` finds them.
     """
 
     def __init__(
@@ -132,6 +132,9 @@ class Trial:
         parts = [errors[:, :, :1], errors[:, :, 1:]][: min(2, plain.sites.slots)]
         squares = torch.stack([known_mean(part.square().flatten(1), 1) for part in parts])
         self.errors, self.score = errors[:, :, 0].flatten(1), squares.clamp_min(TINY).log().mean(0)
+        if isinstance(solver, DenseSolver):  # whose factors are too large to keep beside a rival's
+            self.validation = self._validated()
+            del self._solver
 
     @property
     def mean_square(self) -> Tensor:
@@ -139,6 +142,9 @@ class Trial:
 
     @cached_property
     def validation(self) -> Validation:
+        return self._validated()
+
+    def _validated(self) -> Validation:
         process = self._solver.process
         parts = self._solver.variance(self._x) * process.variance[:, None], process.value_noise()
         latent, noise = (
