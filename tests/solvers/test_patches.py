@@ -5,7 +5,9 @@ from distributed import get_task_stream
 
 import torch_gekpls as gk
 from tests.helpers import close, data, two_outputs, uniform, with_gradient
+from torch_gekpls.data.runs import check_runs
 from torch_gekpls.fitting.automatic import correcting
+from torch_gekpls.fitting.automatic.subset import exact_first
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense, patches
 from torch_gekpls.solvers.backends import choose_backend
@@ -41,6 +43,20 @@ def test_the_error_falls_across_the_change_of_solver_and_beyond(gradients, edge)
         Xq
     ).sqrt()
     assert 0.88 < inside.double().mean() < 0.995
+
+
+@pytest.mark.parametrize("d", [2, 40])
+def test_the_earliest_runs_are_exact_unless_they_are_unlike_the_rest(d):
+    X, y, _ = data(900, d)
+
+    def keeps_earliest(rows):
+        order = exact_first(check_runs(X[rows], y[rows]), 600, 0)
+        assert len(order.unique()) == 900
+        return bool(order[:600].max() < 600)
+
+    assert keeps_earliest(torch.arange(900))
+    for key in (X[:, 1], y, (X[:, 0] - 0.5).abs()):
+        assert not keeps_earliest(key.argsort())
 
 
 def test_noise_is_averaged_over_all_the_runs():

@@ -11,7 +11,7 @@ from ...data.outliers import residual_limit, without_absurd_runs, without_wild_g
 from ...kernels.trends import SQUARES, Trend
 from ...solvers.patches import Corrections, PatchSolver, exact_backend, exact_runs
 from ...solvers.protocols import Backend, Solver, Summary, System
-from ...support.tensors import entries, permutation
+from ...support.tensors import entries
 from ..recipe import Effort, Facts
 from ..state import State
 from .correcting import corrections
@@ -20,6 +20,7 @@ from .inducing_search import pilot_mean, split
 from .reading import Reader, plain_observations
 from .screening import Screen, residuals
 from .selection import best_reading
+from .subset import exact_first
 
 
 class Patched(Automatic):
@@ -27,7 +28,7 @@ class Patched(Automatic):
 
     def fit(self, state: State, effort: Effort) -> State:
         state = state.with_runs(without_absurd_runs(state.runs))
-        order = permutation(state.size.n, effort.seed, state.runs.X.device)
+        order = _order(state, effort.seed)
         state = _screened(_designed(state, order, effort.seed), order)
         exact, kept = _corrected(state, order, effort.seed)
         state = state.with_summary(entries(kept))
@@ -40,8 +41,7 @@ class Patched(Automatic):
         return self.fit(state, effort)
 
     def summary(self, state: State) -> Summary:
-        order = permutation(state.size.n, 0, state.runs.X.device)
-        return entries(_corrected(state, order, 0)[1])
+        return entries(_corrected(state, _order(state, 0), 0)[1])
 
     def facts(self, state: State) -> Facts:
         if not state.fit.fitted or state.cache.summary is None:
@@ -51,20 +51,27 @@ class Patched(Automatic):
         return super().facts(state) | sizes
 
 
-def _exact_part(state: State, order: Tensor) -> tuple[Tensor, Backend]:
-    """The runs that are solved exactly, and by what."""
+def _order(state: State, seed: int) -> Tensor:
+    return exact_first(state.runs, _exact_part(_unread(state))[0], seed)
+
+
+def _unread(state: State) -> State:
+    return state.changed(lens=state.fit.lens.clear(state.runs.X))
+
+
+def _exact_part(state: State) -> tuple[int, Backend]:
+    """How many runs are solved exactly, and by what."""
     size, limit = state.size, state.memory_limit_gb
     if (count := exact_runs(size, limit)) == size.n:  # it was asked for by name, to save time
         count = (count + 1) // 2
     if not count or (backend := exact_backend(size._replace(n=count), limit)) is None:
         raise ValueError(f"memory_limit_gb={limit:g} leaves no room for an exact model of one run")
-    return order[:count], backend
+    return count, backend
 
 
 def _designed(state: State, order: Tensor, seed: int) -> State:
-    unread = state.changed(lens=state.fit.lens.clear(state.runs.X))
-    rows, backend = _exact_part(unread, order)
-    runs = state.runs.take(rows)
+    count, backend = _exact_part(_unread(state))
+    runs = state.runs.take(order[:count])
     reading = best_reading(
         Reader(runs, required_noise(state.conflicts), seed, backend.most_variance)
     )
@@ -87,7 +94,7 @@ def _screened(state: State, order: Tensor) -> State:
 
 
 def _corrected(state: State, order: Tensor, seed: int) -> tuple[Solver, Corrections]:
-    (rows, backend), observations = _exact_part(state, order), state.observations
-    some = observations.take(rows.expand(len(observations.targets), 1, -1))
+    (count, backend), observations = _exact_part(state), state.observations
+    some = observations.take(order[:count].expand(len(observations.targets), 1, -1))
     exact = backend.solve(System(some, state.fit.process()), {})
     return exact, corrections(observations, exact, order, seed, state.client)
