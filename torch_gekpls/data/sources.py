@@ -5,7 +5,9 @@ from __future__ import annotations
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -44,9 +46,6 @@ class RunsInMemory:
     def chunks(self, size: int = _CHUNK_RUNS) -> Iterator[Runs]:
         for rows in torch.arange(len(self), device=self.runs.X.device).split(size):
             yield self.runs.take(rows)
-
-    def tasks(self, size: int, client: Any) -> list[Any]:
-        return client.scatter(list(self.chunks(size)), hash=False)
 
 
 @dataclass(frozen=True)
@@ -90,10 +89,10 @@ class RunsInDask:
         return runs.take(back.argsort())
 
     def chunks(self, size: int = _CHUNK_RUNS) -> Iterator[Runs]:
-        for task in self.tasks(max(size, *self.arrays[0].chunks[0]), None):
+        for task in self.tasks(max(size, *self.arrays[0].chunks[0])):
             yield _compute([task], None)[0]
 
-    def tasks(self, size: int, client: Any) -> list[Any]:
+    def tasks(self, size: int) -> list[Any]:
         delayed = import_extra("dask", "dask").delayed
         return [
             delayed(_checked_chunk)(start, *(array[start : start + size] for array in self.arrays))
@@ -113,8 +112,23 @@ def _checked_chunk(start: int, *arrays: np.ndarray) -> Runs:
         raise ValueError(f"counting from row {start}, {error}") from None
 
 
+def is_running(client: Any) -> bool:
+    """A model outlives its client, and then does the work itself."""
+    return client is not None and client.status in ("running", "connecting")
+
+
 def _compute(tasks: list[Any], client: Any) -> tuple[Any, ...]:
-    return import_extra("dask", "dask").compute(*tasks, scheduler=client)
+    with _large_graphs():
+        scheduler = client if is_running(client) else None
+        return import_extra("dask", "dask").compute(*tasks, scheduler=scheduler)
+
+
+@contextmanager
+def _large_graphs() -> Iterator[None]:
+    """Dask advises scattering instead, but scattered data is lost with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 def results(
@@ -124,14 +138,13 @@ def results(
 
     A task carries its data, so the scheduler can give it to another worker if one is lost.
     """
-    if client is None:
+    if not is_running(client):
         yield from map(function, tasks)
         return
     waiting: deque[Any] = deque()
     most = 2 * max(1, sum(client.nthreads().values()))
     for task in tasks:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with _large_graphs():
             waiting.append(client.submit(_Call(function, task), key=f"gekpls-{uuid4().hex}"))
         if len(waiting) > most:
             yield waiting.popleft().result()
@@ -158,16 +171,20 @@ def total_over(
     client: Any,
 ) -> Total:
     """Fold `add` over all the runs; on a cluster, over each task's share, and then `merge`."""
-    if client is None:
+    if not is_running(client):
         total = None
         for chunk in source.chunks():
             total = add(total, chunk)
         assert total is not None
         return total
-    delayed = import_extra("dask", "dask").delayed
     size = min(_MOST_RUNS_IN_A_TASK, -(-len(source) // max(1, len(client.nthreads()))))
-    shared = delayed(client.scatter([add], hash=False)[0])
-    totals = [delayed(_total_of_share)(task, shared) for task in source.tasks(size, client)]
+    if isinstance(source, RunsInMemory):
+        return reduce(
+            merge, results(partial(_total_of_share, add=add), source.chunks(size), client)
+        )
+    delayed = import_extra("dask", "dask").delayed
+    shared = delayed(add, traverse=False, name=f"gekpls-{uuid4().hex}")
+    totals = [delayed(_total_of_share)(task, shared) for task in source.tasks(size)]
     while len(totals) > 1:
         totals = [
             delayed(merge)(*totals[i : i + 2]) if i + 1 < len(totals) else totals[i]

@@ -89,6 +89,8 @@ def fit(
     seed = check_seed(seed)
     if client is not None and not hasattr(client, "scatter"):
         raise ValueError(f"client must be a dask.distributed.Client; got {client!r}")
+    if client is not None and not sources.is_running(client):
+        raise ValueError(f"client is {client.status}; pass a running one, or none")
     settings = Settings(solver=solver, inducing_points=inducing_points)
     settings = replace(settings, memory_limit_gb=memory_limit_gb).checked(d=1)
     if inducing_points is not None:

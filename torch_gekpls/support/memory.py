@@ -1,13 +1,14 @@
 """Refuses a job that would not fit, before anything is allocated."""
 
+from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import psutil
 import torch
 
 _DEFAULT_SHARE = 0.5
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class MemoryLimitError(ValueError):
@@ -16,14 +17,32 @@ class MemoryLimitError(ValueError):
 
 @cache
 def default_limit_gb(device: torch.device) -> float:
-    """Half of the device's memory, or of the container's where that is less."""
+    """Half of the device's memory, or of the container's or batch job's where that is less."""
     if device.type == "cuda":
         total = torch.cuda.get_device_properties(device).total_memory
     else:
-        total = psutil.virtual_memory().total
-        if _CONTAINER_LIMIT.is_file() and (text := _CONTAINER_LIMIT.read_text().strip()).isdigit():
-            total = min(total, int(text))
+        total = min([psutil.virtual_memory().total, *_cgroup_limits()])
     return _DEFAULT_SHARE * total / 1e9
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """In bytes, of this process's groups and all above them, in both versions of cgroups."""
+    groups = {PurePosixPath("/")}
+    for line in _text(_MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups |= {PurePosixPath(group), *PurePosixPath(group).parents}
+    for group in (str(group).lstrip("/") for group in groups):
+        for file in (("memory", group, "memory.limit_in_bytes"), (group, "memory.max")):
+            if (limit := _text(_CGROUPS.joinpath(*file)).strip()).isdigit() and int(limit):
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def gigabytes(elements: float) -> float:
