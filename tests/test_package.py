@@ -9,7 +9,7 @@ import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
 LAYERS = ["support", "data", "kernels", "solvers", "fitting", "io", "models", "problems"]
-LAYERS += ["optimize", "cli"]
+LAYERS += ["optimize", "botorch", "cli"]
 
 
 def depth(name):
@@ -33,7 +33,7 @@ def test_imports_point_up_the_layers():
 
 
 def test_adapters_read_no_private_attribute_of_a_model():
-    for path in [*PACKAGE.glob("*.py"), *PACKAGE.glob("cli/*.py")]:
+    for path in [*PACKAGE.glob("*.py"), *PACKAGE.glob("cli/*.py"), *PACKAGE.glob("botorch/*.py")]:
         assert not re.findall(
             r"(?:model|surrogate)\._(?:state|fingerprint|warned)", path.read_text()
         )
@@ -43,6 +43,7 @@ def test_the_package_works_without_its_extras():
     script = """
 import sys
 sys.modules.update(dict.fromkeys(["botorch", "dask", "distributed", "matplotlib", "smt"]))
+sys.modules.update(dict.fromkeys(["onnx", "onnxscript", "openmdao", "sklearn"]))
 import torch_gekpls as gk, torch_gekpls.cli
 print(round(gk.fit([0, 1, 2], [0, 1, 4], [0, 2, 4]).predict([1.5]).item(), 2))
 import torch_gekpls.botorch

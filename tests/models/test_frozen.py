@@ -1,10 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, data, two_outputs, uniform, with_gradient
+from tests.helpers import FITTED, MODELS, close, data, two_outputs, uniform, with_gradient
 from torch_gekpls.data.warping import Warp
 from torch_gekpls.models.surrogate import current
 
@@ -51,3 +52,17 @@ def test_it_is_frozen_and_differentiable():
     torch.testing.assert_close(torch.autograd.grad(module(Xq).sum(), Xq)[0], expected)
     with pytest.raises(ValueError, match="1 columns, but the model has 3"):
         module(Xq[:, :1])
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "matern52"])
+@pytest.mark.parametrize("name", ["kriging", "direct"])
+def test_very_long_length_scales_leave_the_mean_smooth(name, kernel):
+    model = MODELS[name](*data(12), kernel=kernel)
+    model.covar_module.base_kernel.theta = 3e-4
+    x, expansion = uniform(1, 9, 3, seed=1) - 0.5, current(model).solver.mean.expansion
+    plain = replace(expansion, is_flat=False)
+    assert expansion.is_flat
+    close(expansion.values(x), plain.values(x), 1e-3)
+    line = 0.1 + 1e-9 * torch.arange(50, dtype=x.dtype)[None, :, None].expand(-1, -1, 3)
+    steady, noisy = (one.values(line).diff(n=2).std() for one in (expansion, plain))
+    assert steady < 0.1 * noisy

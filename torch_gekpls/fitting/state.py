@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -35,6 +36,16 @@ _AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients",
 _ADDED, _MOST_ADDED_ROWS = "added_runs", 2000
 
 
+class Lock:
+    """A reentrant lock, of which a copy is a new one."""
+
+    def __init__(self) -> None:
+        self.held = threading.RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Lock, ()
+
+
 @dataclass
 class Cache:
     """What is derived on demand. Only `State` hands an entry on, and only while it holds."""
@@ -44,6 +55,7 @@ class Cache:
     before_added: Solver | None = None  # the summary's own solver, if runs were added since
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
     summary: tuple[Fit, Summary] | None = None
+    lock: Lock = field(default_factory=Lock)  # so that threads derive each entry once
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,8 +210,9 @@ class State:
     def observed(self, name: str, compute: Callable[[], Derived]) -> Derived:
         """Cache something that depends on no more than the observations do."""
         if name not in self.cache.observed:
-            with plain_tensors():
-                self.cache.observed[name] = compute()
+            with self.cache.lock.held, plain_tensors():
+                if name not in self.cache.observed:
+                    self.cache.observed[name] = compute()
         return self.cache.observed[name]
 
     @property
@@ -252,8 +265,8 @@ class State:
     @property
     def solver(self) -> Solver:
         if self.cache.solver is None:
-            with plain_tensors():
-                self.cache.solver = self._solved()
+            with self.cache.lock.held, plain_tensors():
+                self.cache.solver = self.cache.solver or self._solved()
         return self.cache.solver
 
     def _solved(self) -> Solver:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..data.observations import Sites
+from ..support.tensors import plain_tensors
 from .pairs import Pairs, axis_offsets
 from .profiles import Profile, half_squared_distances
+
+# The squared distance of the farthest run from the origin, in length scales. Beyond it the plane
+# would spare less than two thirds of the round-off.
+_FLAT_REACH = 0.02
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,9 @@ class Expansion:
     profile: Profile
     pulls: Tensor  # (B, n, d): the derivative weights times precision, on their own axes
     anchors: Tensor  # (B, 1, n): pulls · points
+    # With very long length scales the weights are huge, and cancel. Then the plane that the terms'
+    # values at zero make is summed beforehand, which takes most of the round-off out of the mean.
+    is_flat: bool = False
 
     @staticmethod
     def of(sites: Sites, weights: Tensor, precision: Tensor, profile: Profile) -> Expansion:
@@ -29,6 +38,20 @@ class Expansion:
         pulls = pulls * precision[:, None]
         anchors = (pulls * sites.points).sum(-1)[:, None]
         return Expansion(sites, weights, precision, profile, pulls, anchors)
+
+    def steadied(self) -> Expansion:
+        if self.sites.step is not None:
+            return self
+        reach = (self.sites.points.square() * self.precision[:, None]).sum(-1).amax(1)
+        return replace(self, is_flat=bool(reach.min() < _FLAT_REACH))
+
+    @cached_property
+    @plain_tensors()
+    def plane(self) -> tuple[Tensor, Tensor]:
+        """Its constant (B, 1) and slopes (B, d, 1)."""
+        curvature = self.profile.slope_variance(torch.ones_like(self.precision[:, :1]))
+        constant = self.weights[:, :1].sum(-1) - curvature * self.anchors.sum(-1)
+        return constant, (curvature * self.pulls.sum(1))[..., None]
 
     @property
     def cost(self) -> int:
@@ -43,7 +66,13 @@ class Expansion:
             cross = pairs.matrix(self.precision, self.profile)
             return (self.weights.flatten(1)[:, None] @ cross)[:, 0]
         s = half_squared_distances(x, self.sites.points, self.precision)
-        terms = self.profile.terms(s, min(self.sites.slots, 2))
+        count = min(self.sites.slots, 2)
+        if not self.is_flat:
+            return self._sum(x, self.profile.terms(s, count))
+        constant, slopes = self.plane
+        return self._sum(x, self.profile.drops(s, count)) + (constant + (x @ slopes)[..., 0])
+
+    def _sum(self, x: Tensor, terms: list[Tensor]) -> Tensor:
         if self.sites.slots > 1 and self.profile.gaussian:  # its two terms are one
             return self._projections(x).add_(self.weights[:, :1]).mul(terms[0]).sum(-1)
         result = (terms[0] @ self.weights[:, 0, :, None])[..., 0]

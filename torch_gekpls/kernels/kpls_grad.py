@@ -1,6 +1,7 @@
 """The derivative-augmented KPLS kernel."""
 
 import torch
+from gpytorch.kernels import ConstantKernel, Kernel
 from torch import Tensor
 
 from ..data.observations import Sites
@@ -25,6 +26,17 @@ class KPLSGradKernel(KPLSKernel):
     @property
     def is_stationary(self) -> bool:
         return False
+
+    def __mul__(self, other: Kernel) -> Kernel:
+        own, others = self.active_dims, other.active_dims
+        apart = own is not None and others is not None and not torch.isin(own, others).any()
+        if not (apart or isinstance(other, ConstantKernel)):
+            raise ValueError(
+                "a product with KPLSGradKernel would multiply covariances of derivatives, which "
+                "is not the derivative of the product; the other kernel must be constant, or "
+                "have other active_dims. Sums and ScaleKernel are fine"
+            )
+        return super().__mul__(other)
 
     @staticmethod
     def rows(X: Tensor, derivatives: bool = True) -> Tensor:

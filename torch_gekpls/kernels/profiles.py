@@ -12,9 +12,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..support.tensors import is_differentiated, is_transformed
+
 KERNELS = ("gaussian", "matern52")
 # Keeps the root's derivative finite where two points coincide.
 _LEAST_SQUARE = 1e-60
+# Below this s, autograd through the root cancels to noise, and a series is exact to round-off.
+_SERIES_BELOW = 1e-10
 # exp is many times slower near underflow, and so is all arithmetic on what it returns there.
 _LARGEST_EXPONENT = 150.0
 
@@ -24,11 +28,17 @@ def half_squared_distances(left: Tensor, right: Tensor, precision: Tensor) -> Te
     weighted = right * precision[:, None]
     right_norms = (weighted * right).sum(-1).mul(0.5)
     if left is right:
-        s = (right_norms[:, :, None] + right_norms[:, None]).baddbmm_(left, weighted.mT, alpha=-1)
+        s = _less_product(right_norms[:, :, None] + right_norms[:, None], left, weighted.mT)
         s.diagonal(dim1=1, dim2=2).zero_()
         return s
     left_norms = left.square() @ precision[..., None].mul(0.5)
-    return (left_norms + right_norms[:, None]).baddbmm_(left, weighted.mT, alpha=-1)
+    return _less_product(left_norms + right_norms[:, None], left, weighted.mT)
+
+
+def _less_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    if is_transformed(total):  # `vmap` has no rule for the form that works in place
+        return total - left @ right
+    return total.baddbmm_(left, right, alpha=-1)
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,10 @@ class Profile:
     def terms(self, s: Tensor, count: int) -> list[Tensor]:
         """The first `count` terms at `s` (B, ...)."""
         return self._choose(lambda: [_decay(s)] * count, lambda: _matern_terms(s, count))
+
+    def drops(self, s: Tensor, count: int) -> list[Tensor]:
+        """Up to two terms less their values at zero, which keeps their digits where s is small."""
+        return self._choose(lambda: [(-s).expm1()] * count, lambda: _matern_drops(s, count))
 
     def increment(self, s: Tensor, change: Tensor, term: int = 0) -> Tensor:
         """Term 0 or 1 at `s + change` minus that at `s`, free of cancellation."""
@@ -90,6 +104,25 @@ def _matern_terms(s: Tensor, count: int) -> list[Tensor]:
         terms.append(decay * (25 / 3))
     if count > 3:  # singular at 0, but always multiplied by the fourth power of the distance
         terms.append(decay * (125 / 3) / t.clamp_min(1e-8))
+    return _with_series(s, terms, 1.0)
+
+
+def _matern_drops(s: Tensor, count: int) -> list[Tensor]:
+    t = _matern_radius(s)
+    fall = (-t).expm1()
+    decay = 1 + fall
+    linear = torch.addcmul(fall, t, decay)
+    drops = [torch.addcmul(linear, s, decay, value=10 / 3)]
+    return _with_series(s, [*drops, linear * (5 / 3)] if count > 1 else drops, 0.0)
+
+
+def _with_series(s: Tensor, terms: list[Tensor], start: float) -> list[Tensor]:
+    """Matérn's terms, with the right second derivatives near zero."""
+    if is_differentiated(s):
+        near = s < _SERIES_BELOW
+        terms[0] = torch.where(near, start + s * (s * (25 / 6) - 5 / 3), terms[0])
+        if len(terms) > 1:
+            terms[1] = torch.where(near, start * 5 / 3 - s * (25 / 3), terms[1])
     return terms
 
 
@@ -106,5 +139,12 @@ def _matern_increment(s: Tensor, change: Tensor, term: int) -> Tensor:
     # Where round-off has pushed `s` below zero, the quotient could exceed the radii themselves.
     moved = torch.clamp(10 * change / total, -total, total)
     if term == 1:
-        return _increment(start, moved, 1 + start, moved) * (5 / 3)
-    return _increment(start, moved, 1 + start + start.square() / 3, moved * (1 + total / 3))
+        result = _increment(start, moved, 1 + start, moved) * (5 / 3)
+    else:
+        result = _increment(start, moved, 1 + start + start.square() / 3, moved * (1 + total / 3))
+    if not is_differentiated(result):
+        return result
+    # Where either end is at a run, the derivatives are those of the plain difference.
+    plain = _matern_terms(s + change, 2)[term] - _matern_terms(s, 2)[term]
+    near = torch.minimum(s, s + change) < _SERIES_BELOW
+    return torch.where(near, result.detach() + (plain - plain.detach()), result)

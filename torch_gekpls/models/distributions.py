@@ -114,7 +114,7 @@ class ExactNormal(MultivariateNormal):
 
     def plus_noise(self, noise: Tensor) -> ExactNormal:
         """With independent noise of these variances added."""
-        noise = noise.expand_as(self.loc)
+        noise = noise.clone().expand_as(self.loc)
 
         def covariance() -> Tensor:
             matrix = self._covar.to_dense()

@@ -29,11 +29,13 @@ class _KernelSum(_Constants):
         sites, precision, matern = expansion.sites, expansion.precision, expansion.profile.matern
         self.matern = matern if isinstance(matern, bool) else None
         self._hold(mask=None if isinstance(matern, bool) else matern)
-        self.by_differences = sites.step is not None
+        self.by_differences, self.is_flat = sites.step is not None, expansion.is_flat
         if self.by_differences:
             self._hold(points=sites.points, axes=sites.axes, seen=sites.seen, step=sites.step)
             self._hold(weights=expansion.weights, precision=precision, unit=unit)
             return
+        if self.is_flat:
+            self._hold(constant=expansion.plane[0], slopes=expansion.plane[1] * unit.mT)
         weighted = sites.points * precision[:, None]
         self._hold(
             curvature=(precision[:, None] * unit.square() / 2).mT,
@@ -53,11 +55,17 @@ class _KernelSum(_Constants):
             expansion = Expansion.of(sites, held["weights"], held["precision"], profile)
             return expansion.values(x * held["unit"])
         s = torch.baddbmm(held["norms"], x, held["centres"]) + torch.bmm(x * x, held["curvature"])
+        terms = (profile.drops if self.is_flat else profile.terms)(
+            s, 1 + (held["pulls"] is not None)
+        )
         if held["pulls"] is None:
-            return (profile.terms(s, 1)[0] * held["weights"]).sum(-1)
-        k0, k1 = profile.terms(s, 2)
-        slopes = torch.baddbmm(held["anchors"], x, held["pulls"]) * k1
-        return (slopes if profile.gaussian else torch.addcmul(slopes, k0, held["weights"])).sum(-1)
+            parts = terms[0] * held["weights"]
+        else:
+            parts = torch.baddbmm(held["anchors"], x, held["pulls"]) * terms[1]
+            parts = parts if profile.gaussian else torch.addcmul(parts, terms[0], held["weights"])
+        if not self.is_flat:
+            return parts.sum(-1)
+        return parts.sum(-1) + (held["constant"] + torch.bmm(x, held["slopes"])[..., 0])
 
 
 class _Patches(_Constants):

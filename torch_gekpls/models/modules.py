@@ -1,14 +1,17 @@
 """The GPyTorch likelihood and mean that hold a model's noise and trend parameters."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import Mean
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
+from ..support.tensors import TINY, only_moving
 from .distributions import ExactNormal, IndependentOutputs
 
 
@@ -22,9 +25,28 @@ class NoiseLikelihood(_GaussianLikelihoodBase):
 
     learned: Tensor
     raw_noise: Tensor
+    _model: Any
 
-    def __init__(self) -> None:
+    def __init__(self, model: Any) -> None:
         super().__init__(noise_covar=None)
+        object.__setattr__(self, "_model", model)  # it knows the units, and is no submodule
+
+    @property
+    def noise(self) -> Tensor:
+        """The model's `noise`, (..., 1), which can also be set here."""
+        return self._model.noise[..., None]
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        self._model._set_noise(value)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *_: Any, **__: Any) -> DiagLinearOperator:
+        """For values, as `forward` and `expected_log_prob` ask."""
+        noise = self.noise.clamp_min(TINY)
+        return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, base_shape)))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(only_moving(fn), recurse)  # a model list reaches it directly
 
     def expose_noise(self) -> None:
         """Make `raw_noise` a parameter, once any noise is learned."""

@@ -1,6 +1,7 @@
 """Predictions in the user's units, from a frozen state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 
 from ..data.queries import Queries
 from ..data.warping import Warp
+from ..fitting.fit import Fit
 from ..fitting.state import State
+from ..solvers.process import ON_VALUES
 from ..support.memory import require_memory
-from ..support.tensors import TINY, in_chunks
+from ..support.tensors import TINY, in_chunks, not_negative
 from .distributions import ExactNormal
 
 # Above the round-off of a posterior covariance, so that it stays positive definite.
@@ -74,20 +77,36 @@ class Posterior:
 
     def noise(self) -> Tensor:
         """Its mean over the runs, (B,)."""
-        scaling = self._scaling
-        slope = scaling.unwarp(scaling.values(self._state.runs.y))[1]
-        return self._noise(slope.square().nanmean(1, keepdim=True))[:, 0]
+        return self._noise(self._stretch())[:, 0]
+
+    def with_noise(self, noise: Tensor) -> Fit:
+        """The fit whose `noise()` is this."""
+        fit, known = self._state.fit, self._state.runs.noise
+        learned = noise if known is None else noise - known.mean(1)
+        if not (learned.isfinite() & (learned >= 0)).all():
+            least = "zero" if known is None else "the known noise"
+            raise ValueError(f"noise must be a finite variance, and at least {least}")
+        unit = fit.parameters.variance.exp() * (fit.scaling.spread.square() * self._stretch())[:, 0]
+        logs, flags = fit.parameters.noise.clone(), fit.learned.clone()
+        flags[:, ON_VALUES] = learned > 0
+        logs[:, ON_VALUES] = (learned / unit).log().where(learned > 0, logs[:, ON_VALUES])
+        fit = replace(fit, learned=flags, parameters=replace(fit.parameters, noise=logs))
+        return replace(fit, noise_calibration=torch.ones_like(learned))
+
+    def _stretch(self) -> Tensor:
+        slope = self._scaling.unwarp(self._scaling.values(self._state.runs.y))[1]
+        return slope.square().nanmean(1, keepdim=True)
 
     def _noise(self, stretch: Tensor) -> Tensor:
         """The learned noise times `stretch`, plus the mean of any known one."""
         fit, known = self._state.fit, self._state.runs.noise
-        learned = (self._state.solver.process.value_noise() * fit.noise_calibration)[:, None]
+        learned = (fit.process().value_noise() * fit.noise_calibration)[:, None]
         learned = learned * fit.scaling.spread.square() * stretch
         return learned if known is None else learned + known.mean(1, keepdim=True)
 
     def normal(self, queries: Queries) -> ExactNormal:
         """The joint posterior, with any outputs as the last batch dimension."""
-        sets = queries.points
+        sets = queries.points.clone()  # the caller may reuse its tensor before the rest is read
         X, sizes = sets.flatten(1, 2), sets.shape[1:3]
         warped = self._over(X, self._state.solver.mean.values)
         normal = ExactNormal.deferred(
@@ -140,4 +159,4 @@ class Posterior:
 
 
 def _floored(variance: Tensor) -> Tensor:
-    return variance.clamp_min(0) + _VARIANCE_FLOOR
+    return not_negative(variance) + _VARIANCE_FLOOR

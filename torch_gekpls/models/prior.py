@@ -141,11 +141,23 @@ def is_training_call(state: State, Xq: ArrayLike, training: bool) -> bool:
 
 
 def prior_of_values(
-    state: State, process: Process, trend: TrendMean, queries: Queries
+    state: State, process: Process, trend: TrendMean, queries: Queries, calibrated: bool = False
 ) -> ExactNormal:
-    sets, scaling = queries.points, state.fit.scaling
-    x = state.fit.inputs(sets.flatten(1, 2))
+    """With the noise of a new run, and the nugget, for the likelihood to add."""
+    sets, fit, scaling = queries.points, state.fit, state.fit.scaling
+    x = fit.inputs(sets.flatten(1, 2))
     mean = scaling.shift + scaling.spread * trend(process.trend.values(x))
-    unit = (process.variance[:, None] * scaling.spread.square())[..., None, None]
-    covariance = prior_correlation(process, x.view(sets.shape)) * unit
-    return ExactNormal(queries.as_batch(mean.view(sets.shape[:3])), queries.as_batch(covariance))
+    unit, noise = (
+        part[:, None] * scaling.spread.square()
+        for part in (process.variance, process.value_noise())
+    )
+    if calibrated:
+        unit, noise = unit * fit.calibration[:, None], noise * fit.noise_calibration[:, None]
+    if (known := state.runs.noise) is not None:
+        at_runs = sets.shape[1] == 1 and torch.equal(sets[:, 0], state.runs.X)
+        noise = noise + (known if at_runs else known.mean(1, keepdim=True))
+    covariance = prior_correlation(process, x.view(sets.shape)) * unit[..., None, None]
+    normal = ExactNormal(queries.as_batch(mean.view(sets.shape[:3])), queries.as_batch(covariance))
+    noise = (noise + BASE_NUGGET * unit).expand_as(mean)
+    normal.observation_noise = queries.as_batch(noise.reshape(sets.shape[:3]))
+    return normal

@@ -24,7 +24,7 @@ from ..io.archive import write_archive
 from ..io.formats import export_state
 from ..solvers.backends import BACKENDS
 from ..solvers.process import Process
-from ..support.checks import ArrayLike, check_flag, check_seed, integer
+from ..support.checks import ArrayLike, as_tensor, check_flag, check_seed, integer
 from ..support.files import PathLike
 from ..support.reporting import fitting_progress, warn
 from ..support.tensors import entries, plain_tensors
@@ -51,7 +51,7 @@ class Surrogate(ExactGP):
     def __init__(self, state: State) -> None:
         state.require_memory(type(self).__name__)
         runs, fit = state.runs, state.fit
-        super().__init__(None, None, NoiseLikelihood())
+        super().__init__(None, None, NoiseLikelihood(self))
         face.attach(self, runs, fit)
         self._state, self._fingerprint = state, face.Fingerprint(self)
         self._warned: set[str] = set()
@@ -206,6 +206,16 @@ class Surrogate(ExactGP):
         """The variance of the noise on a value, in the user's units; under a warp, its mean."""
         return self._state.runs.layout.per_fit(Posterior(current(self)).noise())
 
+    @plain_tensors()
+    def _set_noise(self, noise: ArrayLike) -> None:
+        """For `likelihood.noise`, which has a last dimension of one."""
+        state = current(self)
+        noise, shape = as_tensor("noise", noise, state.runs.X.device), state.runs.layout.batch_shape
+        if noise.numel() not in (1, shape.numel()):
+            raise ValueError(f"noise has shape {tuple(noise.shape)}; expected {(*shape, 1)}")
+        fit = Posterior(state).with_noise(noise.flatten().expand(shape.numel()))
+        adopt(self, state.with_fit(fit))
+
     @property
     def nugget(self) -> Tensor:
         """The share of each observation's variance that was added to make the solve stable."""
@@ -243,7 +253,7 @@ class Surrogate(ExactGP):
             return self.forward(Xq)
         queries = Queries(Xq, state.runs)
         if gpytorch.settings.prior_mode.on():
-            normal = prior_of_values(state, self._process(state), self.mean_module, queries)
+            normal = prior_of_values(state, trainable_process(self), self.mean_module, queries)
         else:
             normal = Posterior(state).normal(queries)
         return normal if state.runs.layout.outputs is None else IndependentOutputs.of(normal)
@@ -254,12 +264,9 @@ class Surrogate(ExactGP):
         state.require_likelihood()
         size = state.size._replace(copies=5)  # autograd keeps the steps that build the matrix
         BACKENDS["dense"].require_memory(size, state.memory_limit_gb, type(self).__name__)
-        process = self._process(state)
+        process = trainable_process(self)
         trend = self.mean_module(process.trend.basis(state.observations.sites))
         return training_rows(state).prior(process, trend)
-
-    def _process(self, state: State) -> Process:
-        return state.fit.family().process(face.read_parameters(self, state.runs.layout))
 
     def _refuse_new_data(self, value: object) -> None:
         if value is not None:
@@ -312,10 +319,17 @@ def current(model: Surrogate) -> State:
     """The model's frozen state. This is how the rest of the package reads a model."""
     state = model._state
     if not state.runs.X.is_meta and not model._fingerprint.matches(model):
-        with plain_tensors():
-            state = state.with_fit(face.read(model, state.runs.layout, state.fit))
-            model._state, model._fingerprint = state, face.Fingerprint(model)
-    return state
+        with state.cache.lock.held, plain_tensors():
+            if model._state is state:  # or else another thread has just done this
+                state = state.with_fit(face.read(model, state.runs.layout, state.fit))
+                model._state, model._fingerprint = state, face.Fingerprint(model)
+    return model._state
+
+
+def trainable_process(model: Surrogate) -> Process:
+    """Differentiable in the model's parameters."""
+    state = current(model)
+    return state.fit.family().process(face.read_parameters(model, state.runs.layout))
 
 
 def adopt(model: Surrogate, state: State) -> None:

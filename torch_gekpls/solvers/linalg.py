@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..support.tensors import TINY
+from ..support.tensors import TINY, is_transformed
 
 _NUGGET_GROWTH = 10.0
 _LARGEST_NUGGET = 10.0
@@ -80,7 +80,10 @@ def relative_cholesky(matrix: Tensor, jitter: float) -> Tensor:
         added = torch.where(empty, 1.0, diagonal * share[..., None])
         return add_diagonal(matrix.clone(memory_format=torch.contiguous_format), added)
 
-    return least_nugget_cholesky(build, diagonal.new_full(diagonal.shape[:-1], jitter))[0]
+    first = diagonal.new_full(diagonal.shape[:-1], jitter)
+    if is_transformed(matrix):  # which cannot ask whether an attempt failed
+        return torch.linalg.cholesky(build(first))
+    return least_nugget_cholesky(build, first)[0]
 
 
 def trend_cholesky(gram: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..kernels.patchwork import Cells
 from ..kernels.profiles import Profile, half_squared_distances
-from ..support.tensors import TINY, in_chunks, take_rows
+from ..support.tensors import TINY, in_chunks, not_negative, take_rows
 from .linalg import relative_cholesky, whiten
 from .process import ON_VALUES, Process
 
@@ -78,4 +78,4 @@ def _faded_variance(between: Tensor, cross: Tensor, fade: Tensor, nugget: Tensor
     added = nugget + (1 - fade) * (1 - cross[..., 0].square()).square()
     matrix = between * fade[..., None] * fade[:, None] + added.diag_embed()
     explained = whiten(relative_cholesky(matrix, 1e-14), cross * fade[..., None])
-    return (1 - explained.square().sum((1, 2))).clamp_min(0) + _JITTER
+    return not_negative(1 - explained.square().sum((1, 2))) + _JITTER

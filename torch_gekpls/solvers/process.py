@@ -124,7 +124,7 @@ class PosteriorMean:
     ) -> PosteriorMean:
         """δ's weights, on the first points, are by default those of the values."""
         weights = weights.view(len(weights), sites.slots, -1)
-        expansion = Expansion.of(sites, weights, process.precision, process.profile)
+        expansion = Expansion.of(sites, weights, process.precision, process.profile).steadied()
         if (delta := process.discrepancy) is None:
             return PosteriorMean(process.trend, coefficients, expansion)
         own = weights[:, 0] if on_discrepancy is None else on_discrepancy

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..support.tensors import in_chunks, is_transformed, plain_tensors
+from ..support.tensors import in_chunks, is_differentiated, plain_tensors
 from .directional import DirectionalKriging, Weights
 from .operator import GradientKernelOperator
 from .process import Process, prior_correlation
@@ -42,7 +42,7 @@ class VarianceBound:
         B, G, q, d = x.shape
         if q == 1:
             return self.variance(x.flatten(1, 2)).view(B, G, 1, 1)
-        if x.requires_grad or is_transformed(x) or B > 1 or G == 1:
+        if is_differentiated(x) or B > 1 or G == 1:
             return in_chunks(
                 lambda sets: self._joint(sets, self._parts(sets.flatten(1, 2))), x, q * self._cost
             )

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .tensors import is_transformed, plain_tensors, untransformed
+
 ArrayLike = Any
 
 
@@ -65,7 +67,10 @@ def reject(name: str, bad: Tensor, values: Tensor, row_dim: int, advice: str) ->
 
 def require_finite(name: str, values: Tensor, row_dim: int) -> None:
     """Reject NaN and inf."""
-    if not values.detach().sum().isfinite():  # one cheap pass in the usual case
+    if is_transformed(values):
+        with plain_tensors():
+            require_finite(name, untransformed(values), -1)
+    elif not values.detach().sum().isfinite():  # one cheap pass in the usual case
         reject(name, ~values.isfinite(), values, row_dim, "every entry must be finite")
 
 

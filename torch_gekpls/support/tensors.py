@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.nn.functional import pad
 
 EPS = torch.finfo(torch.float64).eps
@@ -20,14 +21,40 @@ Record = TypeVar("Record")
 
 @contextmanager
 def plain_tensors() -> Iterator[None]:
-    """Record no graph, and make no inference tensors, which a later gradient could not use."""
-    with torch.inference_mode(False), torch.no_grad():
+    """Record no graph, and make no tensors of inference mode or `torch.func`, which do not last."""
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
         yield
 
 
 def is_transformed(x: Tensor) -> bool:
     """Whether `vmap`, `jacfwd` or their like wrap it, so that no shape may depend on its values."""
-    return torch._C._functorch.is_functorch_wrapped_tensor(x)
+    return not torch.compiler.is_compiling() and _functorch.is_functorch_wrapped_tensor(x)
+
+
+def untransformed(x: Tensor) -> Tensor:
+    """The values beneath any such wrapping, with the dimensions that `vmap` hides."""
+    while is_transformed(x):
+        x = _functorch.get_unwrapped(x)
+    return x
+
+
+def is_differentiated(x: Tensor) -> bool:
+    return x.requires_grad or is_transformed(x)
+
+
+def not_negative(x: Tensor) -> Tensor:
+    """For a quantity that only round-off takes below zero, so its derivatives stand."""
+    return x - x.detach().clamp_max(0)
+
+
+def only_moving(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """What `Module.to` would do to a tensor, without any change of its dtype."""
+
+    def moved(tensor: Tensor) -> Tensor:
+        probe = convert(tensor.new_empty(0))
+        return convert(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
+
+    return moved
 
 
 def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
@@ -118,7 +145,7 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, cost: int, least:
     size = max(least, chunk_size(x, cost))
     if x.shape[1] <= size:
         return function(x)
-    if x.requires_grad:
+    if is_differentiated(x):
         return torch.cat([function(part) for part in x.split(size, 1)], 1)
     # Small results kept between large temporaries fragment the heap, so write them into one array.
     first = function(x[:, :size])
