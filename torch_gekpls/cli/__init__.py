@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..io.tables.table import Dialect
 from .options import parser
 from .output import tell
 
@@ -18,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             command = importlib.import_module(f".{options.command}", __name__)
-            command.run(options, Dialect(options.encoding, options.delimiter, options.decimal))
+            command.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -22,7 +22,8 @@ _GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": I
 _HELD_OUT_RUNS = 100  # enough to tell a model from a constant
 
 
-def run(options: argparse.Namespace, dialect: Dialect) -> None:
+def run(options: argparse.Namespace) -> None:
+    dialect = Dialect(options.encoding, options.delimiter, options.decimal)
     check_targets([options.save, options.plot], [options.file, options.gradient_file])
     if options.plot:
         import_extra("matplotlib", "plot")

@@ -40,6 +40,11 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--encoding", help="by default found from the file, like the next two")
         command.add_argument("--delimiter", type=_delimiter, help="one character, tab or space")
         command.add_argument("--decimal", choices=[".", ","], metavar="MARK")
+    purpose = "write a saved model's mean as ONNX, for hosts without Python"
+    command = commands.add_parser("export", help=purpose, description=purpose)
+    command.add_argument("model", type=Path, help="a file from fit --save")
+    command.add_argument("file", type=Path, help="the .onnx file to write")
+    command.add_argument("--memory-limit-gb", type=float, metavar="GB")
     return whole
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..models.surrogate import current
 from ..support.files import check_writable, replacing
 
 
@@ -22,6 +23,11 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path | None]
         if target.resolve() in taken:
             raise ValueError(f"{target} is already used by this command; write to another file")
         taken.append(target.resolve())
+
+
+def require_single(model: Any, path: Path) -> None:
+    if trials := current(model).runs.layout.trials:
+        raise ValueError(f"{path} holds a batch of trials {trials}; use it from Python")
 
 
 def write(text: str, path: Path | None) -> None:

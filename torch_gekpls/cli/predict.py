@@ -8,18 +8,16 @@ from .. import load
 from ..io.tables.datasets import prediction_csv, query_points
 from ..io.tables.table import Dialect, read_table
 from ..models.surrogate import current
-from .output import check_targets, write
+from .output import check_targets, require_single, write
 
 
-def run(options: argparse.Namespace, dialect: Dialect) -> None:
+def run(options: argparse.Namespace) -> None:
+    dialect = Dialect(options.encoding, options.delimiter, options.decimal)
     check_targets([options.out], [options.model, options.file])
     model = load(options.model, memory_limit_gb=options.memory_limit_gb)
     runs = current(model).runs
     layout, d = runs.layout, runs.X.shape[-1]
-    if layout.trials:
-        raise ValueError(
-            f"{options.model} holds a batch of trials {layout.trials}; predict with it from Python"
-        )
+    require_single(model, options.model)
     X = query_points(read_table(options.file, dialect), options.inputs, model.input_names, d)
     shape = (len(X), layout.outputs or 1)
     mean = model.predict(X).reshape(shape).numpy()

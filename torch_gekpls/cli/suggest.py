@@ -19,7 +19,8 @@ _RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
 _RANGE = re.compile(r"(?:(.+)=)?([^:=]*):([^:=]*)")
 
 
-def run(options: argparse.Namespace, dialect: Dialect) -> None:
+def run(options: argparse.Namespace) -> None:
+    dialect = Dialect(options.encoding, options.delimiter, options.decimal)
     check_targets([options.out, options.plot], [options.file, options.gradient_file])
     if options.plot:
         import_extra("matplotlib", "plot")
