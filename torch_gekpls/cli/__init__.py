@@ -2,21 +2,25 @@
 
 import importlib
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from .options import parser
-from .output import tell
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    with _quiet_interrupt():
+        options = parser().parse_args(arguments)
+        command = importlib.import_module(f".{options.command}", __name__)
+        from .output import tell
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
-            command = importlib.import_module(f".{options.command}", __name__)
             command.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
@@ -31,3 +35,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tell("error", error if isinstance(error, ValueError | ImportError) else repr(error))
         return 1
     return 0
+
+
+@contextmanager
+def _quiet_interrupt() -> Iterator[None]:
+    """Ctrl-C ends the process at once, since an exception inside torch's import can abort it."""
+
+    def leave(*_: object) -> None:
+        os.write(2, b"error: interrupted\n")
+        os._exit(130)
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

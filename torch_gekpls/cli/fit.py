@@ -10,31 +10,27 @@ import torch
 from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit
 from ..data.outliers import absurd_doubt, absurd_values
 from ..fitting.automatic.verdict import skill_doubt
-from ..io.tables.datasets import Dataset, training_data
-from ..io.tables.table import Dialect, read_table
+from ..io.tables.datasets import Dataset
 from ..models.surrogate import Surrogate, current
 from ..problems import nrmse, relative_error
-from ..support.reporting import import_extra, warn
-from .output import check_targets, save_figure
+from ..support.reporting import listed, warn
+from .inputs import RunTables, run_files
+from .output import check_picture, check_targets, save_figure, tell
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
 _GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": IndirectGEK}
+_MOST_PAIRS = 5  # that fit in a line
 _HELD_OUT_RUNS = 100  # enough to tell a model from a constant
 
 
 def run(options: argparse.Namespace) -> None:
-    dialect = Dialect(options.encoding, options.delimiter, options.decimal)
-    check_targets([options.save, options.plot], [options.file, options.gradient_file])
-    if options.plot:
-        import_extra("matplotlib", "plot")
-    second = read_table(options.gradient_file, dialect) if options.gradient_file else None
-    table = read_table(options.file, dialect)
-    data = training_data(table, options.inputs, options.output, options.gradients, second)
+    check_targets([options.save, options.plot], run_files(options))
+    check_picture(options.plot)
+    tables = RunTables.read(options)
+    data = tables.dataset(options.output)
     train, test = _split(len(data.X), options.holdout, options.seed)
     print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
-    for output, pairs in zip(data.y.columns, data.pairing, strict=False):
-        pairing = ", ".join(f"{name} <- {column}" for name, column in pairs.items())
-        print(f"gradients of {output}: {pairing}")
+    _tell_of_gradients(tables, data, options.model)
     start = time.perf_counter()
     model = _fitted(options, data, train)
     print(f"model: {model}\ntime: {time.perf_counter() - start:.2f} s")
@@ -54,6 +50,28 @@ def run(options: argparse.Namespace) -> None:
 
         save_figure(plot_summary(model, *held_out), options.plot)
         print(f"plot: {options.plot}")
+
+
+def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:
+    if data.dy is None:
+        used = {*data.X.columns, *data.y.columns}
+        spare = [
+            name
+            for one in (tables.main, tables.outputs)
+            if one
+            for name in one.names
+            if name not in used
+        ]
+        if len(spare) >= data.X.shape[1] and model not in _GRADIENT_MODELS:
+            tell("note", f"no gradients were used; give --gradients if {listed(spare)} hold them")
+    elif model in _VALUE_MODELS:
+        warn(f"--model {model} uses values alone, and ignores the gradients")
+        return
+    for output, pairs in zip(data.y.columns, data.pairing, strict=False):
+        shown = [f"{name} <- {column}" for name, column in pairs.items()]
+        if len(shown) > _MOST_PAIRS:
+            shown = [*shown[:2], "...", f"{shown[-1]} ({len(shown)} pairs)"]
+        print(f"gradients of {output}: {', '.join(shown)}")
 
 
 def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

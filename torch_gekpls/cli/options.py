@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..kernels.profiles import KERNELS
-from ..kernels.trends import TRENDS
+from ..support.names import KERNELS, TREND_NAMES
 
 _MODELS = ["auto", "gekpls", "direct-gek", "indirect-gek", "kriging", "kpls", "kplsk"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -31,57 +30,68 @@ def parser() -> argparse.ArgumentParser:
     whole.add_argument("--version", action="version", version=__version__)
     commands = whole.add_subparsers(required=True, dest="command")
     for name, flags, purpose in (
-        ("fit", _fit, "fit a model to a CSV or .npz file"),
+        ("fit", _fit, "fit a model to a table of runs"),
         ("predict", _predict, "write a saved model's predictions as CSV"),
         ("suggest", _suggest, "write the next designs to run as CSV, to minimise an output"),
+        ("export", _export, "write a saved model's mean as ONNX, for hosts without Python"),
     ):
-        command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG)
+        epilog = None if flags is _export else _EPILOG
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
         flags(command)
-        command.add_argument("--encoding", help="by default found from the file, like the next two")
-        command.add_argument("--delimiter", type=_delimiter, help="one character, tab or space")
-        command.add_argument("--decimal", choices=[".", ","], metavar="MARK")
-    purpose = "write a saved model's mean as ONNX, for hosts without Python"
-    command = commands.add_parser("export", help=purpose, description=purpose)
-    command.add_argument("model", type=Path, help="a file from fit --save")
-    command.add_argument("file", type=Path, help="the .onnx file to write")
-    command.add_argument("--memory-limit-gb", type=float, metavar="GB")
+        larger = "refuse larger files and jobs; by default half of the memory"
+        command.add_argument("--memory-limit-gb", type=_positive, metavar="GB", help=larger)
+        if flags is not _export:
+            _reading(command)
     return whole
 
 
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("how to read a table; by default found from it").add_argument
+    add("--encoding", help="such as utf-8 or cp1252")
+    add("--delimiter", type=_delimiter, help="one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--header", type=_line, metavar="LINE", help="the line of the names, from 1; 0 for none")
+    add("--sheet", metavar="NAME", help="of a workbook; by default the first")
+
+
 def _runs(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", type=Path)
-    command.add_argument("--inputs", **_COLUMNS)
-    command.add_argument("--output", "--outputs", **_COLUMNS)
-    command.add_argument("--gradients", **_COLUMNS, help="one selection for each output")
-    command.add_argument(
-        "--gradient-file", type=Path, help="a second file that holds the gradients"
-    )
-    command.add_argument("--seed", type=int, default=0)
+    add = command.add_argument
+    add("file", type=Path, help="a table with a row for each run, or - for standard input")
+    add("--inputs", **_COLUMNS, help="the design variables")
+    add("--output", "--outputs", **_COLUMNS, help="the results")
+    add("--gradients", **_COLUMNS, help="the derivatives; one selection for each output")
+    add("--output-file", type=Path, metavar="FILE", help="a second table that holds the outputs")
+    each = "a second table that holds the gradients, or a pattern of one file for each run"
+    add("--gradient-file", type=Path, metavar="FILE", help=each)
+    add("--seed", type=int, default=0, help="for all that is random; 0 by default")
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
     _runs(command)
-    command.add_argument("--model", default="auto", type=_model_name, choices=_MODELS)
-    command.add_argument("--kernel", choices=KERNELS, help="for a named model")
-    command.add_argument("--trend", choices=list(TRENDS), help="for a named model")
+    add = command.add_argument
+    automatic = "auto, the default, chooses its own settings"
+    add("--model", default="auto", type=_model_name, choices=_MODELS, help=automatic)
+    add("--kernel", choices=KERNELS, help="for a named model")
+    add("--trend", choices=TREND_NAMES, help="for a named model")
     held_out = "share of the rows to test on, not to train on"
-    command.add_argument("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
-    command.add_argument("--save", type=Path, metavar="MODEL")
-    command.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw held-out errors, importance and a slice"
-    )
-    command.add_argument("--memory-limit-gb", type=float, metavar="GB")
+    add("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
+    add("--save", type=Path, metavar="MODEL", help="write the model, for predict and export")
+    add("--plot", type=Path, metavar="FILE", help="draw held-out errors, importance and a slice")
 
 
 def _predict(command: argparse.ArgumentParser) -> None:
-    command.add_argument("model", type=Path)
-    command.add_argument("file", type=Path)
-    command.add_argument("--inputs", **_COLUMNS, help="by default, those that the model remembers")
-    command.add_argument("--gradients", action="store_true", help="write the gradients too")
-    command.add_argument(
-        "-o", "--out", "--output", type=Path, metavar="FILE", help="by default, standard output"
-    )
-    command.add_argument("--memory-limit-gb", type=float, metavar="GB")
+    add = command.add_argument
+    add("model", type=Path, help="a file from fit --save")
+    add("file", type=Path, help="a table with a row for each query, or - for standard input")
+    add("--inputs", **_COLUMNS, help="by default, those that the model remembers")
+    add("--gradients", action="store_true", help="write the gradients too")
+    add("-o", "--out", type=Path, metavar="FILE", help="by default, standard output")
+    add("--output", type=Path, metavar="FILE", help="the same as --out: a file, not a column")
+
+
+def _export(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", type=Path, help="a file from fit --save")
+    command.add_argument("file", type=Path, help="the .onnx file to write")
 
 
 def _suggest(command: argparse.ArgumentParser) -> None:
@@ -108,3 +118,15 @@ def _delimiter(text: str) -> str:
     if len(delimiter := _DELIMITER_NAMES.get(text, text)) != 1:
         raise argparse.ArgumentTypeError(f"expected one character, tab or space; got {text!r}")
     return delimiter
+
+
+def _positive(text: str) -> float:
+    if not re.fullmatch(r"\+?([\d.]+(e[+-]?\d+)?|inf)", text.lower()) or not float(text) > 0:
+        raise argparse.ArgumentTypeError(f"expected a positive number; got {text!r}")
+    return float(text)
+
+
+def _line(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a line's number, or 0; got {text!r}")
+    return int(text)

@@ -8,7 +8,8 @@ from typing import Any
 from tqdm import tqdm
 
 from ..models.surrogate import current
-from ..support.files import check_writable, replacing
+from ..support.files import probe_writable, replacing
+from ..support.reporting import import_extra
 
 
 def tell(kind: str, message: object) -> None:
@@ -19,7 +20,7 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path | None]
     """Fail before the work, and never write over an input."""
     taken = [path.resolve() for path in sources if path]
     for target in filter(None, targets):
-        check_writable(target)
+        probe_writable(target)
         if target.resolve() in taken:
             raise ValueError(f"{target} is already used by this command; write to another file")
         taken.append(target.resolve())
@@ -37,6 +38,13 @@ def write(text: str, path: Path | None) -> None:
     else:
         with replacing(path) as draft:
             draft.write_text(text, encoding="utf-8")
+
+
+def check_picture(path: Path | None) -> None:
+    if path is not None:
+        canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
+        if (path.suffix[1:].lower() or "png") not in canvas.get_supported_filetypes():
+            raise ValueError(f"cannot draw {path}: unknown picture format; use .png, .svg or .pdf")
 
 
 def save_figure(figure: Any, path: Path) -> None:

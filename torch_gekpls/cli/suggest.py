@@ -1,31 +1,30 @@
 """`torch-gekpls suggest`."""
 
 import argparse
-import fnmatch
 import re
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from ..io.tables.datasets import Dataset, csv_text, training_data
-from ..io.tables.table import Dialect, Table, key, read_table
+from ..io.tables.datasets import Dataset
+from ..io.tables.predictions import csv_text
+from ..io.tables.table import Table, key, matches
 from ..optimize import Optimizer
 from ..support.checks import integer
-from ..support.reporting import import_extra, listed, warn
-from .output import check_targets, save_figure, tell, write
+from ..support.reporting import listed, warn
+from .inputs import RunTables, run_files
+from .output import check_picture, check_targets, save_figure, tell, write
 
 _RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
 _RANGE = re.compile(r"(?:(.+)=)?([^:=]*):([^:=]*)")
 
 
 def run(options: argparse.Namespace) -> None:
-    dialect = Dialect(options.encoding, options.delimiter, options.decimal)
-    check_targets([options.out, options.plot], [options.file, options.gradient_file])
-    if options.plot:
-        import_extra("matplotlib", "plot")
+    check_targets([options.out, options.plot], run_files(options))
+    check_picture(options.plot)
     count = integer("--count", options.count, 1)
-    data, constraints = _read(options, dialect)
+    data, constraints = _read(options)
     signs = np.r_[-1.0 if options.maximize else 1.0, np.ones(data.y.shape[1] - 1)]
     assert data.dy is not None
     X, values, slopes = data.X.to_numpy(), data.y.to_numpy() * signs, data.dy * signs[:, None]
@@ -52,12 +51,10 @@ def run(options: argparse.Namespace) -> None:
         save_figure(figure, options.plot)
 
 
-def _read(
-    options: argparse.Namespace, dialect: Dialect
-) -> tuple[Dataset, list[NonlinearConstraint]]:
+def _read(options: argparse.Namespace) -> tuple[Dataset, list[NonlinearConstraint]]:
     """The objective is the first output, and the constrained columns follow."""
-    second = read_table(options.gradient_file, dialect) if options.gradient_file else None
-    table = read_table(options.file, dialect)
+    tables = RunTables.read(options)
+    table = tables.outputs or tables.main
     limits = _limits(options.constraints, table)
     selectors = options.output or (["y"] if table.arrays else [])
     objective = {column for text in table.split(selectors) for column in table.find(text)}
@@ -67,9 +64,7 @@ def _read(
             "the objective"
         )
     columns = [*objective, *limits] if selectors else []
-    data = training_data(
-        table, options.inputs, columns, options.gradients, second, keep_failed=True
-    )
+    data = tables.dataset(columns, keep_failed=True)
     if data.dy is None:
         raise ValueError("suggest needs gradients; give --gradients or --gradient-file")
     slopes = data.dy[data.y.notna().all(axis=1)]
@@ -104,7 +99,7 @@ def _bounds(ranges: Sequence[str], inputs: list[str]) -> Bounds:
             raise ValueError(f"--bounds has {text!r}; expected LOW:HIGH, or a name as in x1=0:2")
         wanted, names = key(parts[1] or "*"), [key(name) for name in inputs]
         chosen = [name == wanted for name in names]
-        if not any(chosen) and not any(chosen := [fnmatch.fnmatchcase(n, wanted) for n in names]):
+        if not any(chosen) and not any(chosen := [matches(n, wanted) for n in names]):
             raise ValueError(f"--bounds has {text!r}, but the inputs are {listed(inputs)}")
         low, high = _number("--bounds", parts[2], -np.inf), _number("--bounds", parts[3], np.inf)
         if low > high:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import torch
 
-from ..kernels.profiles import KERNELS
 from ..kernels.trends import TRENDS
 from ..solvers.backends import solver_names
 from ..support.checks import integer, one_of, positive
+from ..support.names import KERNELS
 
 AUTO = "auto"
 _SMALLEST_STEP = 1e-10

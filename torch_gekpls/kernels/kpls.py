@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..data.observations import Sites
 from ..support.checks import ArrayLike, as_tensor, one_of, require_finite
+from ..support.names import KERNELS
 from .pairs import Pairs
-from .profiles import KERNELS, Profile
+from .profiles import Profile
 
 
 def log_scale() -> Positive:

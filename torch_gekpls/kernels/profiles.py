@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..support.tensors import is_differentiated, is_transformed
 
-KERNELS = ("gaussian", "matern52")
 # Keeps the root's derivative finite where two points coincide.
 _LEAST_SQUARE = 1e-60
 # Below this s, autograd through the root cancels to noise, and a series is exact to round-off.

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.observations import Sites
+from ..support.names import TREND_NAMES
 
 CONSTANT, LINEAR, SQUARES, QUADRATIC = range(4)
-TRENDS = {"constant": CONSTANT, "linear": LINEAR, "quadratic": QUADRATIC}
+TRENDS = dict(zip(TREND_NAMES, (CONSTANT, LINEAR, QUADRATIC), strict=True))
 LEVEL_NAMES = ("constant", "linear", "quadratic without cross terms", "quadratic")
 _MOST_INPUTS_FOR_CROSS_TERMS = 30
 

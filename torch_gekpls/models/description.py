@@ -7,9 +7,9 @@ from torch import Tensor
 from ..data.warping import Warp
 from ..fitting.recipe import Facts, summary
 from ..fitting.state import State
-from ..kernels.profiles import KERNELS
 from ..kernels.trends import LEVEL_NAMES
 from ..solvers.process import ON_SLOPES, ON_VALUES
+from ..support.names import KERNELS
 from ..support.reporting import listed
 from .posterior import Posterior
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,16 @@ def check_writable(path: PathLike) -> None:
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     if not Path(path).resolve().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+
+
+def probe_writable(path: PathLike) -> None:
+    """The same, by trying: permissions do not tell of a read-only disk."""
+    check_writable(path)
+    if Path(path).is_file() or not Path(path).exists():
+        try:
+            tempfile.TemporaryFile(dir=Path(path).resolve().parent).close()
+        except OSError as error:
+            raise OSError(f"cannot write {path}: {error.strerror}") from None
 
 
 @contextmanager

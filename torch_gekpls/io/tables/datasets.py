@@ -1,6 +1,7 @@
-"""Training runs and query points from tables, and predictions back to CSV."""
+"""Training runs from tables."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...support.reporting import listed, warn
-from .pairing import group_by_output, pair_with_inputs
-from .table import FORMULA_STARTS, Table, key
+from .pairing import carries_name, group_by_output, pair_with_inputs
+from .table import Table, key
 
 
 @dataclass(frozen=True)
@@ -27,58 +28,70 @@ def training_data(
     gradients: Sequence[str],
     gradient_table: Table | None = None,
     keep_failed: bool = False,
+    output_table: Table | None = None,
 ) -> Dataset:
     """Select and pair the columns. Runs that have no output are left out, or kept with NaN."""
-    if table.arrays:
-        inputs, outputs = inputs or ["X"], outputs or ["y"]
-        if not gradients and gradient_table is None and "dy" in map(key, table.arrays):
-            gradients = ["dy"]
+    results = output_table or table
+    source = gradient_table or _holder(gradients, table, results)
+    inputs = inputs or _default(table, "X", everything=output_table is not None)
+    outputs = outputs or _default(results, "y", everything=False)
+    if not gradients and gradient_table is None and _default(results, "dy", everything=False):
+        source, gradients = results, ["dy"]
+    if output_table is not None:
+        shared = _check_same_runs(table, results)
+        outputs = outputs or _without(list(range(len(results.names))), shared)
     if not inputs or not outputs:
         raise ValueError(
             f"give --inputs and --output, to say which columns of {table.path} they are"
         )
-    source = gradient_table or table
-    output_columns, input_columns = _select(table, outputs), _select(table, inputs)
+    output_columns, input_columns = select(results, outputs), select(table, inputs)
     selectors = source.split(gradients)
     groups = [source.find(selector) for selector in selectors]
-    if gradient_table is None:
-        # Patterns often catch more than was meant: 'd*' the output Drag, 'x*' the gradient x1_grad.
+    # Patterns often catch more than was meant: 'd*' the output Drag, 'x*' the gradient x1_grad.
+    if results is table:
         input_columns = _without(input_columns, output_columns)
+    if source is results:
         groups = [_without(group, output_columns) for group in groups]
+    if source is table:
         chosen = [column for group in groups for column in group]
         if set(input_columns) < set(chosen):
             groups = [_without(group, input_columns) for group in groups]
         else:
             input_columns = _without(input_columns, chosen)
-    else:
+    elif gradient_table is not None:
         shared = _check_same_runs(table, gradient_table)
         groups = groups or [_without(list(range(len(source.names))), shared)]
     if not input_columns or not all(groups):
         raise ValueError(
             "--inputs, --output and --gradients select the same columns; each needs its own"
         )
-    input_names, output_names = _names(table, input_columns), _names(table, output_columns)
-    sound = _successful_rows(table, output_columns, keep_failed)
+    input_names, output_names = names_of(table, input_columns), names_of(results, output_columns)
+    sound = _successful_rows(results, output_columns, keep_failed)
     rows = sound
     if keep_failed:  # a failed run is of use if its design can be read
         rows = np.union1d(sound, np.flatnonzero(np.isfinite(table.numbers(input_columns)).all(1)))
-    X = pd.DataFrame(table.checked_numbers(input_columns, sound), columns=input_names)
+    X = pd.DataFrame(table.checked_numbers(input_columns, sound), columns=input_names, copy=False)
     if len(rows) > len(sound):
         X = pd.DataFrame(table.numbers(input_columns, rows), columns=input_names)
     # A warning about a run then names its place in the file.
-    places = table.cells.index[rows].rename("row" if table.arrays else "line")
+    places = results.cells.index[rows]
     y, succeeded = pd.DataFrame(np.nan, places, output_names), np.searchsorted(rows, sound)
-    y.iloc[succeeded] = table.checked_numbers(output_columns, sound)
+    y.iloc[succeeded] = results.checked_numbers(output_columns, sound)
     if not groups:
         return Dataset(X, y, None, [])
     named = source.has_header and table.has_header and not source.arrays
     ordered = not named or (bool(selectors) and not any(map(_is_pattern, selectors)))
-    dy, pairing = np.full((*y.shape, X.shape[1]), np.nan), []
+    # Stored by column, as pandas has them, since to transpose takes as long as to parse.
+    dy, pairing = np.full((X.shape[1], *y.shape[::-1]), np.nan).T, []
     for output, columns in enumerate(_per_output(source, groups, output_names, ordered)):
-        names = _names(source, columns)
+        names = names_of(source, columns)
         axes = pair_with_inputs(names, input_names) if named else None
         axes = axes or _in_order(names, input_names, ordered)
-        dy[succeeded[:, None], output, axes] = source.checked_numbers(columns, sound, gaps=True)
+        slopes = source.checked_numbers(columns, sound, gaps=True)
+        for axis, column in zip(axes, slopes.T, strict=True):
+            dy[succeeded if len(sound) < len(rows) else slice(None), output, axis] = column
+        taken = {*input_names, *names}
+        _doubt_owner(names, output_names[output], [x for x in results.names if x not in taken])
         pairing.append(
             {input_names[axis]: name for axis, name in sorted(zip(axes, names, strict=True))}
         )
@@ -88,67 +101,33 @@ def training_data(
     return Dataset(X, y, dy, pairing)
 
 
-def query_points(
-    table: Table, inputs: Sequence[str], names: Sequence[str] | None, d: int
-) -> pd.DataFrame:
-    """The model's inputs: the columns asked for, or those with its names, or else all d."""
-    by_position = (
-        not names or not table.has_header or all(re.fullmatch(r"column\d+", name) for name in names)
-    )
-    if inputs:
-        columns = _select(table, inputs)
-        found = {key(table.names[column]): column for column in columns}
-        if (
-            names
-            and table.has_header
-            and sorted(found) == sorted(map(key, names))
-            and len(found) == d
-        ):
-            columns = [found[key(name)] for name in names]
-    elif "x" in map(key, table.arrays) and len(table.find("X")) == d:
-        columns = table.find("X")
-    elif by_position and len(table.names) == d:
-        columns = list(range(d))
-    elif names and (table.has_header or names[0] in table.names):
-        columns = [table.find(name)[0] for name in names]
-    else:
-        raise ValueError(
-            f"{table.path} has {len(table.names)} columns and the model has {d} inputs; choose "
-            "them with --inputs"
-        )
-    if len(columns) != d:
-        raise ValueError(
-            f"--inputs selects {len(columns)} columns of {table.path}, but the model has {d} inputs"
-        )
-    return pd.DataFrame(table.checked_numbers(columns), columns=names or _names(table, columns))
+def _default(table: Table, array: str, everything: bool) -> list[str]:
+    """The array of this name if there is one, or else all the columns or none."""
+    if key(array) in map(key, table.arrays):
+        return [array]
+    return [f"column1-{len(table.names)}"] if everything else []
 
 
-def prediction_csv(
-    X: pd.DataFrame,
-    outputs: Sequence[str],
-    mean: np.ndarray,
-    deviation: np.ndarray,
-    gradient: np.ndarray | None,
-) -> str:
-    """The inputs, then each output's mean (q, k), standard deviation and gradient (q, k, d)."""
-    names, blocks = list(X.columns), [X.to_numpy()]
-    for index, output in enumerate(outputs):
-        names += [f"{output}_mean", f"{output}_std"]
-        blocks += [mean[:, index], deviation[:, index]]
-        if gradient is not None:
-            names += [f"d{output}/d{name}" for name in X.columns]
-            blocks.append(gradient[:, index])
-    return csv_text(names, np.column_stack(blocks))
+def _holder(gradients: Sequence[str], table: Table, results: Table) -> Table:
+    """Gradients are sought beside the outputs first."""
+    try:
+        select(results, gradients)
+    except ValueError:
+        return table
+    return results
 
 
-def csv_text(names: Sequence[str], numbers: np.ndarray) -> str:
-    """With every digit."""
-    # An apostrophe keeps a spreadsheet from running a name as a formula.
-    header = ["'" + name if name.lstrip().startswith(FORMULA_STARTS) else name for name in names]
-    return pd.DataFrame(numbers).to_csv(header=header, index=False, lineterminator="\n")
+def _doubt_owner(gradients: list[str], output: str, others: list[str]) -> None:
+    if not carries_name(gradients, output):
+        for other in others:
+            if carries_name(gradients, other):
+                return warn(
+                    f"by their names, gradient columns such as {gradients[0]!r} belong to {other}, "
+                    f"not to {output}; check --gradients and --output"
+                )
 
 
-def _select(table: Table, selectors: Sequence[str | int]) -> list[int]:
+def select(table: Table, selectors: Sequence[str | int]) -> list[int]:
     """An integer is a column that was found already."""
     found: list[int] = []
     for given in selectors:
@@ -160,16 +139,17 @@ def _select(table: Table, selectors: Sequence[str | int]) -> list[int]:
 
 
 def _without(columns: list[int], taken: list[int]) -> list[int]:
-    return [column for column in columns if column not in taken]
+    unwanted = set(taken)
+    return [column for column in columns if column not in unwanted]
 
 
 def _is_pattern(selector: str) -> bool:
     return "*" in selector or "?" in selector
 
 
-def _names(table: Table, columns: list[int]) -> list[str]:
+def names_of(table: Table, columns: list[int]) -> list[str]:
     names = [table.names[column] for column in columns]
-    if repeated := [name for name in names if names.count(name) > 1]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"{table.path} has several columns named {repeated[0]!r}; rename or deselect one"
         )
@@ -190,7 +170,7 @@ def _successful_rows(table: Table, outputs: list[int], keep_failed: bool) -> np.
     if failed.all() and not (keep_failed and len(failed)):
         raise ValueError(f"{table.path} has no row with a number for every output")
     if failed.any() and not keep_failed:
-        where = f"{'rows' if table.arrays else 'lines'} {listed(table.cells.index[failed])}"
+        where = f"{table.unit}s {listed(table.cells.index[failed])}"
         warn(f"left out {failed.sum()} of {len(failed)} rows that have no output ({where})")
     return np.flatnonzero(~failed)
 
@@ -202,24 +182,28 @@ def _check_same_runs(table: Table, other: Table) -> list[int]:
             f"{other.path} has {len(other.cells)} rows, but {table.path} has "
             f"{len(table.cells)}; each run needs a row in both"
         )
-    keys = [key(name) for name in table.names]
-    shared = [index for index, name in enumerate(other.names) if key(name) in keys]
     if not (table.has_header and other.has_header):
         return []
-    pairs = {
-        index: (table.numbers([keys.index(key(other.names[index]))]), other.numbers([index]))
-        for index in shared
-    }
-    for index, (ours, theirs) in pairs.items():
-        if not np.array_equal(ours, theirs, equal_nan=True) and np.array_equal(
-            np.sort(ours, 0), np.sort(theirs, 0)
+    same = []
+    for name in other.by_key.keys() & table.by_key.keys():
+        ours, theirs = (_comparable(one, one.by_key[name][0]) for one in (table, other))
+        if ours.dtype != theirs.dtype and "f" in (ours.dtype.kind, theirs.dtype.kind):
+            continue
+        if (ours.dtype.kind == "f" and np.allclose(ours, theirs, equal_nan=True)) or np.array_equal(
+            ours, theirs
         ):
+            same.append(other.by_key[name][0])  # with other numbers, it is a gradient of that input
+        elif np.array_equal(np.sort(ours), np.sort(theirs)):
             raise ValueError(
                 f"{other.path} lists its runs in another order than {table.path}: column "
-                f"{other.names[index]} differs"
+                f"{other.names[other.by_key[name][0]]} differs"
             )
-    # A shared name with other numbers is a gradient, headed by its input's name.
-    return [index for index, pair in pairs.items() if np.allclose(*pair, equal_nan=True)]
+    return same
+
+
+def _comparable(table: Table, column: int) -> np.ndarray:
+    numbers = table.numbers([column])[:, 0]
+    return table.cells.iloc[:, column].to_numpy(str) if np.isnan(numbers).all() else numbers
 
 
 def _per_output(

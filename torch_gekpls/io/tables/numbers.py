@@ -1,26 +1,12 @@
 """Numbers as locales, spreadsheets and Fortran spell them."""
 
 import re
+from collections.abc import Iterable
+from numbers import Real
 
 import numpy as np
-import pandas as pd
 
-_MISSING = {
-    "",
-    "nan",
-    "-nan",
-    "+nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "null",
-    "none",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-}
+MISSING = {"", *"nan -nan +nan na n/a #n/a null none - -- – — ?".split()}  # noqa: SIM905
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?")
 _SPELLING = str.maketrans({"−": "-", "–": "-", "d": "e", "q": "e"})
 _SPACE_GROUPED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
@@ -42,7 +28,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    return cell.strip().lower() in MISSING
 
 
 def _read(tidy: str, decimal: str, grouping: bool) -> float | None:
@@ -65,44 +51,32 @@ class AmbiguousNumber(ValueError):
         self.cell = cell
 
 
-def to_numbers(cells: pd.DataFrame, decimal: str | None, context: pd.DataFrame) -> np.ndarray:
-    """The cells as floats, with NaN for any that is no number.
-
-    The decimal mark, unless given, is whichever the whole table `context` proves.
-    """
-    text = cells.fillna("").to_numpy()
-    if decimal != "," and not any("_" in cell for cell in text.flat):
-        try:
-            plain = np.where(text == "", "nan", text).astype(np.float64)
-        except ValueError:
-            pass
-        else:
-            if decimal or not any("," in cell for cell in context.fillna("").to_numpy().flat):
-                return plain
-    grouping = decimal is not None
-    if decimal is None:
-        decimal, grouping = _proven_mark(context)
-
-    def read(cell: str) -> float:
-        if cell.strip().lower().lstrip("+-") in ("inf", "infinity"):
-            return float(cell)
-        if not _NUMBER.fullmatch(tidy := _tidy(cell)):
-            return np.nan
-        value = _read(tidy, decimal, grouping)
-        if value is None and is_number(cell):
-            raise AmbiguousNumber(cell)
-        return np.nan if value is None else value
-
-    return np.array([read(cell) for cell in text.flat], dtype=np.float64).reshape(text.shape)
-
-
-def _proven_mark(cells: pd.DataFrame) -> tuple[str, bool]:
-    """The mark that most cells prove, and whether one shows grouped thousands beside it."""
+def proven_mark(cells: Iterable[str]) -> tuple[str, bool]:
+    """The decimal mark that most cells prove, and whether one shows grouped thousands beside it."""
     votes, grouping = {".": 0, ",": 0}, False
-    for tidy in map(_tidy, cells.fillna("").to_numpy().flat):
+    for tidy in map(_tidy, cells):
         if _NUMBER.fullmatch(tidy):
             readable = [mark for mark in votes if _read(tidy, mark, True) is not None]
             if len(readable) == 1:
                 votes[readable[0]] += 1
                 grouping |= "." in tidy and "," in tidy
     return max(votes, key=votes.__getitem__), grouping
+
+
+def to_numbers(cells: Iterable[object], decimal: str, grouping: bool) -> np.ndarray:
+    """Cells that pandas left as they were, with NaN for any that is no number."""
+
+    def read(cell: object) -> float:
+        if not isinstance(cell, str):
+            return float(cell) if isinstance(cell, Real) and not isinstance(cell, bool) else np.nan
+        if "_" not in cell and ("," if decimal == "." else ".") not in cell:
+            try:
+                return float(cell.replace(decimal, "."))
+            except ValueError:
+                pass
+        value = _read(tidy, decimal, grouping) if _NUMBER.fullmatch(tidy := _tidy(cell)) else None
+        if value is None and is_number(cell):
+            raise AmbiguousNumber(cell)
+        return np.nan if value is None else value
+
+    return np.fromiter(map(read, cells), np.float64)

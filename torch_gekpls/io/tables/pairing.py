@@ -20,8 +20,9 @@ def pair_with_inputs(gradients: Sequence[str], inputs: Sequence[str]) -> list[in
         distinct = all(
             len(set(labels)) == len(labels) for labels in (gradient_labels, input_labels)
         )
-        if distinct and all(label and label in input_labels for label in gradient_labels):
-            return [input_labels.index(label) for label in gradient_labels]
+        axes = {label: axis for axis, label in enumerate(input_labels)}
+        if distinct and all(label and label in axes for label in gradient_labels):
+            return [axes[label] for label in gradient_labels]
     return None
 
 
@@ -52,6 +53,13 @@ def _splits_number(name: str, cut: int) -> bool:
 
 def _last_numbers(names: list[str]) -> list[str]:
     return [(re.findall(r"\d+", name) or [""])[-1] for name in names]
+
+
+def carries_name(gradients: Sequence[str], output: str) -> bool:
+    """Whether all the gradient columns are named after this output. One letter needs its d."""
+    label = _plain(output)
+    pattern = re.compile(re.escape(label) if len(label) > 1 else f"^(d|grad){re.escape(label)}")
+    return bool(label) and all(pattern.search(_plain(name)) for name in gradients)
 
 
 def group_by_output(gradients: Sequence[str], outputs: Sequence[str]) -> list[list[int]] | None:

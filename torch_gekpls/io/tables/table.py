@@ -1,32 +1,36 @@
 """A file's columns, chosen by name, pattern or position."""
 
+import difflib
 import fnmatch
 import re
 import unicodedata
-import zipfile
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from ...support.reporting import listed
 from .numbers import AmbiguousNumber, is_missing, to_numbers
-from .text import decode, parse
 
-_POSITIONS = re.compile(r"(\d+)(?:[-:](\d+))?")
+_POSITIONS = re.compile(r"(column)?(\d+)(?:[-:](\d+))?")
 _LISTED_NAMES = 12
 FORMULA_STARTS = ("=", "+", "-", "@")
+Rows = np.ndarray | slice
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says of a text file; None is found from the file."""
+class Dialect(NamedTuple):
+    """What the user says of a file; None is found from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    header: int | None = None  # its line, or zero for none
+    sheet: str | None = None
+    memory_limit_gb: float | None = None
 
 
 def key(name: str) -> str:
@@ -34,143 +38,167 @@ def key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
 
 
+def matches(name: str, pattern: str) -> bool:
+    """Brackets list characters, or stand for themselves as in OpenMDAO's `x[*]`."""
+    return any(fnmatch.fnmatchcase(name, p) for p in (pattern, pattern.replace("[", "[[]")))
+
+
 @dataclass(frozen=True)
 class Table:
     path: Path
     names: list[str]
-    cells: pd.DataFrame  # indexed by line, or by row for .npz
+    cells: pd.DataFrame  # whose index is named "line" or "row"
     has_header: bool
-    decimal: str | None = None
-    arrays: dict[str, list[int]] = field(default_factory=dict)  # the columns of each .npz array
+    notes: tuple[str, ...] = ()  # what was skipped or assumed
+    arrays: dict[str, list[int]] = field(default_factory=dict)  # the columns of each named array
+    written: Callable[[int], list[str]] | None = None  # a line's cells as the file spells them
+    decimal: str = "."
+    grouping: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        path: Path,
+        names: list[str],
+        cells: pd.DataFrame,
+        notes: Sequence[str] = (),
+        arrays: dict[str, list[int]] | None = None,
+    ) -> Self:
+        escaped = tuple("'" + start for start in FORMULA_STARTS)
+        filled = [
+            name[name.startswith(escaped) :] or f"column{index}"
+            for index, name in enumerate(names, 1)
+        ]
+        return cls(path, filled, cells, any(names), arrays=arrays or {}).noting(notes)
+
+    def noting(self, notes: Sequence[str]) -> Self:
+        return replace(self, notes=(*self.notes, *(f"{self.path}: {note}" for note in notes)))
+
+    def with_text(self, written: Callable[[int], list[str]], decimal: str, grouping: bool) -> Self:
+        return replace(self, written=written, decimal=decimal, grouping=grouping)
+
+    @property
+    def unit(self) -> str:
+        return str(self.cells.index.name)
+
+    @cached_property
+    def by_key(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for column, name in enumerate(self.names):
+            found.setdefault(key(name), []).append(column)
+        return found
 
     def find(self, selector: str) -> list[int]:
         """The columns that one name, glob, position or range of positions (from 1) selects."""
-        wanted, keys = key(selector), [key(name) for name in self.names]
+        wanted = key(selector)
         if arrays := [name for name in self.arrays if name == selector] or [
             name for name in self.arrays if key(name) == wanted
         ]:
             return self.arrays[arrays[0]]
-        if exact := [index for index, name in enumerate(keys) if name == wanted]:
-            same_case = [index for index in exact if self.names[index] == selector.strip()]
-            if len(exact) > 1 and len(same_case) != 1:
-                raise ValueError(
-                    f"{self.path} has {len(exact)} columns named {selector!r}; choose by position"
-                )
-            return same_case or exact
+        if wanted in self.by_key:
+            return [self.named(selector)]
         if positions := _POSITIONS.fullmatch(wanted):
-            first, last = int(positions[1]), int(positions[2] or positions[1])
-            if not 1 <= first <= last <= len(keys):
-                raise ValueError(
-                    f"{self.path} has columns 1 to {len(keys)}, so {selector!r} is out of range"
-                )
-            return list(range(first - 1, last))
-        if matches := [
-            index for index, name in enumerate(keys) if fnmatch.fnmatchcase(name, wanted)
-        ]:
-            return matches
+            return self._at(
+                selector, int(positions[2]), int(positions[3] or positions[2]), bool(positions[1])
+            )
+        if found := [i for name, own in self.by_key.items() if matches(name, wanted) for i in own]:
+            return sorted(found)
         if not self.has_header:
             raise ValueError(
                 f"{self.path} has no header, so {selector!r} matches nothing; choose columns "
-                f"by position, from 1 to {len(keys)}"
+                f"by position, from 1 to {len(self.names)}"
             )
-        known = listed(self.names, _LISTED_NAMES)
-        raise ValueError(f"no column of {self.path} matches {selector!r}; its columns are {known}")
+        raise ValueError(f"no column of {self.path} matches {selector!r}; {self._hint(wanted)}")
+
+    def named(self, name: str) -> int:
+        """The column of this name, which is never taken as a position or a pattern."""
+        if not (found := self.by_key.get(key(name))):
+            raise ValueError(f'{self.path} has no column "{name}"; {self._hint(key(name))}')
+        same_case = [column for column in found if self.names[column] == name.strip()]
+        if len(found) > 1 and len(same_case) != 1:
+            raise ValueError(
+                f"{self.path} has {len(found)} columns named {name!r}; choose by position"
+            )
+        return (same_case or found)[0]
+
+    def _at(self, selector: str, first: int, last: int, explicit: bool) -> list[int]:
+        near = (first, last) if first != last else (first - 1, first + 1)
+        if not explicit and any(str(number) in self.by_key for number in near):
+            raise ValueError(
+                f"{selector!r} is ambiguous, since the columns of {self.path} have numbers for "
+                f"names; list the names one by one, or write column{selector} for positions"
+            )
+        if not 1 <= first <= last <= len(self.names):
+            raise ValueError(
+                f"{self.path} has columns 1 to {len(self.names)}, so {selector!r} is out of range"
+            )
+        return list(range(first - 1, last))
+
+    def _hint(self, wanted: str) -> str:
+        known = {key(name): name for name in (*self.arrays, *self.names)}
+        nearest = difflib.get_close_matches(wanted, known, 1)
+        guess = f"did you mean {known[nearest[0]]!r}? Its" if nearest else "its"
+        return f"{guess} columns are {listed(self.names, _LISTED_NAMES)}"
 
     def split(self, selectors: Sequence[str]) -> list[str]:
         """Selectors with comma-separated lists taken apart, unless a column has that very name."""
-        keys = {key(name) for name in self.names}
-        parts = ([text] if key(text) in keys else text.split(",") for text in selectors)
+        parts = ([text] if key(text) in self.by_key else text.split(",") for text in selectors)
         return [part for group in parts for part in group if part.strip()]
 
-    def numbers(self, columns: list[int], rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def text(self, row: int, columns: Sequence[int]) -> list[str]:
+        """Cells as the file has them."""
+        if self.written is None:
+            return [str(self.cells.iat[row, column]) for column in columns]
+        cells = self.written(self.cells.index[row])
+        return [cells[column] if column < len(cells) else "" for column in columns]
+
+    def numbers(self, columns: list[int], rows: Rows = slice(None)) -> np.ndarray:
         """The cells as floats, with NaN for any that is no number."""
-        cells = self.cells.iloc[rows, columns]
-        if self.arrays:
-            return cells.to_numpy(np.float64)
+        cells = self.cells.iloc[:, columns]
+        rows = slice(None) if isinstance(rows, np.ndarray) and len(rows) == len(cells) else rows
+        if all(dtype.kind in "fiu" for dtype in cells.dtypes):
+            return cells.to_numpy(np.float64, na_value=np.nan)[rows]
+        return np.stack([self._column(column, rows) for column in columns]).T
+
+    def _column(self, column: int, rows: Rows) -> np.ndarray:
+        cells = self.cells.iloc[rows, column]
+        if cells.dtype.kind in "fiu":
+            return cells.to_numpy(np.float64, na_value=np.nan)
         try:
-            return to_numbers(cells, self.decimal, self.cells)
+            return to_numbers(cells.tolist(), self.decimal, self.grouping)
         except AmbiguousNumber as error:
             cause = "has an unclear decimal mark; give --decimal . or --decimal ,"
-            self.reject(cells.eq(error.cell).to_numpy(), columns, rows, cause)
+            self.reject(cells.eq(error.cell).to_numpy()[:, None], [column], rows, cause)
             raise
 
     def checked_numbers(
-        self, columns: list[int], rows: np.ndarray | slice = slice(None), gaps: bool = False
+        self, columns: list[int], rows: Rows = slice(None), gaps: bool = False
     ) -> np.ndarray:
         """Finite numbers, or with `gaps` also NaN for a cell that is marked as missing."""
-        cells = self.cells.iloc[rows]
-        if not self.arrays and (short := cells.isna().any(axis=1)).any():
-            line = short.idxmax()
-            raise ValueError(
-                f"{self.path}, line {line}: {cells.loc[line].count()} cells, but the table has "
-                f"{len(self.names)} columns"
-            )
+        self._reject_short_lines(rows)
         values = self.numbers(columns, rows)
         bad = ~np.isfinite(values)
-        if gaps and bad.any():
-            bad &= ~cells.iloc[:, columns].map(lambda cell: is_missing(str(cell))).to_numpy(bool)
+        for place in np.flatnonzero(bad.any(0)) if gaps else ():
+            cells = self.cells.iloc[rows, columns[place]]
+            bad[:, place] &= cells.notna().to_numpy()
+            for row in np.flatnonzero(bad[:, place]):
+                bad[row, place] = not is_missing(str(cells.iat[row]))
         self.reject(bad, columns, rows, "is not a finite number")
         return values
 
-    def reject(
-        self, bad: np.ndarray, columns: list[int], rows: np.ndarray | slice, cause: str
-    ) -> None:
+    def _reject_short_lines(self, rows: Rows) -> None:
+        last = self.cells.iloc[rows, -1]
+        for line in last.index[last.isna()] if self.written else ():
+            if self.written and (count := len(self.written(line))) < len(self.names):
+                raise ValueError(
+                    f"{self.path}, line {line}: {count} cells, but the table has "
+                    f"{len(self.names)} columns"
+                )
+
+    def reject(self, bad: np.ndarray, columns: list[int], rows: Rows, cause: str) -> None:
         """Raise a ValueError that names the first cell where `bad` holds, if there is one."""
         if bad.any():
             row, column = np.argwhere(bad)[0]
-            cells = self.cells.iloc[rows, columns[column]]
-            line = f"{'row' if self.arrays else 'line'} {cells.index[row]}"
-            place = f"{line}, column {self.names[columns[column]]}"
-            raise ValueError(f"{self.path}, {place}: {str(cells.iloc[row])!r} {cause}")
-
-
-def read_table(path: Path, dialect: Dialect) -> Table:
-    """Read delimited text, or the arrays of an .npz file side by side."""
-    if path.suffix.lower() == ".npz":
-        return _read_arrays(path)
-    header, cells = parse(decode(path, dialect.encoding), path, dialect.delimiter)
-    names = [
-        _unescape(name) or f"column{index}"
-        for index, name in enumerate(header or [""] * cells.shape[1], 1)
-    ]
-    return Table(path, names, cells, header is not None, dialect.decimal)
-
-
-def _unescape(name: str) -> str:
-    return name[1:] if name.startswith(tuple("'" + start for start in FORMULA_STARTS)) else name
-
-
-def _read_arrays(path: Path) -> Table:
-    if path.is_file() and not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is not an .npz archive, or is cut short")
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-    except (ValueError, zipfile.BadZipFile, EOFError) as error:
-        raise ValueError(f"{path} is not a readable .npz archive of numbers: {error}") from None
-    arrays = {
-        name: array
-        for name, array in arrays.items()
-        if isinstance(array, np.ndarray) and array.ndim and array.dtype.kind in "fiub"
-    }
-    if not arrays:
-        raise ValueError(f"{path} has no arrays of numbers")
-    # Arrays of another length, such as bounds, are no part of the table.
-    lengths = [len(array) for name, array in arrays.items() if key(name) == "x"] or [
-        max(map(len, arrays.values()))
-    ]
-    names: list[str] = []
-    columns, blocks = {}, []
-    for name, array in arrays.items():
-        if len(array) == lengths[0]:
-            added = [
-                name + "_".join(str(i + 1) for i in index) for index in np.ndindex(array.shape[1:])
-            ]
-            columns[name] = list(range(len(names), len(names) + len(added)))
-            names += added
-            blocks.append(array.reshape(len(array), -1).astype(np.float64))
-        elif key(name) in ("y", "dy"):
-            raise ValueError(
-                f"{path}: {name} has shape {array.shape}, but there are {lengths[0]} runs"
-            )
-    return Table(path, names, pd.DataFrame(np.hstack(blocks)), True, arrays=columns)
+            row, column = np.arange(len(self.cells))[rows][row], columns[column]
+            place = f"{self.unit} {self.cells.index[row]}, column {self.names[column]}"
+            raise ValueError(f"{self.path}, {place}: {self.text(row, [column])[0]!r} {cause}")

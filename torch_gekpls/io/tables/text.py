@@ -1,18 +1,20 @@
-"""Finds the encoding, the delimiter and the header of a text table; pandas then parses it."""
+"""Finds the encoding, the delimiter and the rows of a text table; pandas then parses them."""
 
 import codecs
-import csv
 import io
 import re
+import warnings
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from ...support.reporting import warn
-from .numbers import is_missing, is_number
+from ...support.reporting import listed, warn
+from .header import BLOCK_PACKING, COMMENT, RECORD, WHITESPACE, Header, Shape, find_header, split
+from .numbers import MISSING, is_number, proven_mark
+from .table import Dialect, Table
 
-WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,21 +22,23 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//)+\s*")
 _BLANK = re.compile(r'[\s,;|"]*')
-_UNIT = re.compile(r"[\[(].*[\])]|-*")
-_SAMPLE_LINES = 40
+_HAS_NUMBER = re.compile(r"""(?:^|[\s,;|:("'])[-+−–]?[.,]?\d""")
+# A number comes first, or after an id. Such a line needs no closer look.
+_USUAL_ROW = re.compile(r'\s*("?\w[\w .-]*"?[,;\t]\s*|"?\w[\w.-]*"?\s+)??"?-?\d[\d.,]*["\s,;|eE]')
+_VECTOR = re.compile(r"\(+[-+]?\d[^()]*\s[^()]*\)")  # as OpenFOAM writes
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 30_000
+# Before 3.1, pandas' default loses the last digits.
+_EXACT: dict = (
+    {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
+)
 
 
-def decode(path: Path, encoding: str | None) -> str:
-    """The file's text. Unmarked, it is UTF-8, UTF-16 by its zero bytes, or else Windows-1252."""
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV")
+def decode(raw: bytes, path: Path, encoding: str | None) -> str:
+    """Unmarked text is UTF-8, UTF-16 by its zero bytes, or else Windows-1252."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and 4 * raw.count(0) > len(raw):
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    if encoding is None and 4 * (start := raw[:4096]).count(0) > len(start):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
@@ -50,144 +54,129 @@ def decode(path: Path, encoding: str | None) -> str:
             )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file; expected CSV or .npz")
+        raise ValueError(f"{path} is not a text file, nor in any other format that can be read")
     return text
 
 
-def parse(text: str, path: Path, delimiter: str | None) -> tuple[list[str] | None, pd.DataFrame]:
-    """The header, if there is one, and the cells as text, indexed by line number.
-
-    A cell that a short row lacks is NaN; an empty one is "".
-    """
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    lines = {number: line for number, line in numbered if not _BLANK.fullmatch(line)}
-    content = {number: line for number, line in lines.items() if not _COMMENT.match(line)}
-    sample = list(content.values())[-_SAMPLE_LINES:]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda option: _score(sample, option))
-    rows = [cells for line in sample if any(map(is_number, cells := _split(line, delimiter)))]
-    if not rows:
-        raise ValueError(f"{path} has no rows of numbers")
-    width = max(Counter(map(len, reversed(rows))).items(), key=lambda item: (item[1], item[0]))[0]
-    rows = [cells for cells in rows if len(cells) == width]
-    numeric = [
-        i for i in range(width) if 2 * sum(is_number(cells[i]) for cells in rows) > len(rows)
-    ]
-    header, header_line, start = _find_header(lines, delimiter, numeric, width)
-    body = {
-        number: line for number, line in content.items() if number >= start and line != header_line
-    }
-    if not body:
-        raise ValueError(f"{path} has no rows of numbers")
-    width = width if header is None else len(header)
-    counts = pd.Series({number: _count(line, delimiter) for number, line in body.items()})
-    try:
-        cells = pd.read_csv(
-            io.StringIO(
-                "\n".join(
-                    line.strip() if delimiter == WHITESPACE else line for line in body.values()
-                )
-            ),
-            sep=r"\s+" if delimiter == WHITESPACE else delimiter,
-            header=None,
-            names=range(max(width, counts.max())),
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=delimiter != "\t",
-            skip_blank_lines=False,
-        )
-    except pd.errors.ParserError as error:
-        raise ValueError(f"{path} cannot be parsed; check its quotes: {error}") from None
-    if len(cells) != len(body):
-        raise ValueError(
-            f"{path} has a quoted cell that runs over the end of a line; remove the line break"
-        )
-    cells.index = counts.index
-    overflow = cells.iloc[:, width:].fillna("").map(str.strip).ne("").any(axis=1)
-    if overflow.any():
+def parse(text: str, path: Path, dialect: Dialect) -> Table:
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    sample = _sample(lines, path)
+    if all(map(_VECTOR.search, sample[len(sample) // 2 :])):
+        lines = [re.sub("[()\t]", " ", x) if _VECTOR.search(x) else x for x in lines]
+        sample = _sample(lines, path)
+    shape = _shape(sample, dialect.delimiter, path)
+    header = find_header(lines, shape, dialect.header)
+    numbers = _row_numbers(lines, shape, header, path)
+    rows, delimiter = [lines[number - 1] for number in numbers], shape.delimiter
+    mark = proven_mark(cell for row in shape.rows for cell in row[: _SAMPLE_CHARACTERS // 100])
+    mark = (dialect.decimal, True) if dialect.decimal else mark
+    cells = _read_rows(rows, shape, mark[0], path).set_axis(pd.Index(numbers, name="line"))
+    width = len(header.names or shape.rows[0])
+    if (overflow := cells.iloc[:, width:].notna().any(axis=1)).any():
         number = overflow.idxmax()
         advice = "; decimal commas need quotes or another delimiter" if delimiter == "," else ""
         raise ValueError(
-            f"{path}, line {number}: {counts[number]} cells, but the table has {width} "
-            f"columns{advice}"
+            f"{path}, line {number}: {len(split(lines[number - 1], delimiter))} cells, but the "
+            f"table has {width} columns{advice}"
         )
-    cells = cells.iloc[:, :width].mask(counts.to_numpy()[:, None] <= range(width))
-    while (
-        width > 1
-        and not (header and header[width - 1])
-        and cells[width - 1].fillna("").eq("").all()
-    ):
-        width -= 1  # a delimiter that ends every line
-    return header and header[:width], cells.iloc[:, :width]
+    names = list(header.names or [""] * width)
+    cells = cells if cells.shape[1] == width else cells.reindex(columns=range(width))
+    while len(names) > 1 and not names[-1] and cells[len(names) - 1].isna().all():
+        names.pop()  # a delimiter that ends every line
+    table = Table.of(path, names, cells.iloc[:, : len(names)], header.notes)
+    return table.with_text(lambda number: split(lines[number - 1], delimiter), *mark)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == WHITESPACE:
-        line = line.replace("\t", " ").strip()
-    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    return [cell.strip() for cell in next(reader, [])]
+def _sample(lines: list[str], path: Path) -> list[str]:
+    """Lines that have numbers, from all over the file and above all from its end."""
+    step = max(1, len(lines) // _SAMPLE_LINES)
+    spread = sorted({*range(0, len(lines), step), *range(len(lines))[-_SAMPLE_LINES:]})
+    found = [x for i in spread if _HAS_NUMBER.search(x := lines[i]) and not RECORD.match(x)]
+    found = [line for line in found if not COMMENT.match(line)] or found
+    if not found:
+        raise ValueError(f"{path} has no rows of numbers")
+    kept = max(3, _SAMPLE_CHARACTERS // len(found[-1]))
+    return found[:: -max(1, len(found) // kept)][::-1]
 
 
-def _count(line: str, delimiter: str) -> int:
-    if '"' in line or delimiter == WHITESPACE:
-        return len(_split(line, delimiter))
-    return line.count(delimiter) + 1
+def _shape(sample: list[str], delimiter: str | None, path: Path) -> Shape:
+    def score(option: str) -> int:
+        """Numbers found, less the cells that have digits and yet are no number."""
+        cells = [cell for line in sample[-20:] for cell in split(line[:500], option)]
+        return sum(1 if is_number(cell) else -any(map(str.isdigit, cell)) for cell in cells)
+
+    delimiter = delimiter or max(_DELIMITERS, key=score)
+    rows = [cells for line in sample if any(map(is_number, cells := split(line, delimiter)))]
+    if not rows:
+        raise ValueError(f"{path} has no rows of numbers")
+    width = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])[0]
+    rows = [cells for cells in rows if len(cells) == width]
+    numeric = [i for i in range(width) if 2 * sum(is_number(row[i]) for row in rows) > len(rows)]
+    return Shape(delimiter, rows, numeric)
 
 
-def _score(sample: list[str], delimiter: str) -> int:
-    """Numbers found, less the cells that have digits and yet are no number."""
-    cells = [cell for line in sample for cell in _split(line, delimiter)]
-    return sum(1 if is_number(cell) else -any(map(str.isdigit, cell)) for cell in cells)
+def _row_numbers(lines: list[str], shape: Shape, header: Header, path: Path) -> list[int]:
+    """From 1. What is left out, besides blank lines and comments, is said."""
+    rows, commented, repeats, delimiter = [], [], [], shape.delimiter
+    for number, line in enumerate(lines, 1):
+        if number > header.start and _USUAL_ROW.match(line) and line not in header.lines:
+            rows.append(number)
+        elif RECORD.match(line):
+            if BLOCK_PACKING.search(line):
+                raise ValueError(
+                    f"{path}, line {number}: block packing lists the values by variable; save "
+                    "the file with POINT packing"
+                )
+        elif number <= header.start or _BLANK.fullmatch(line):
+            continue
+        elif line in header.lines or header.is_repeated(line, delimiter, f"{path}, line {number}"):
+            repeats.append(number)
+        elif not (comment := COMMENT.match(line)):
+            rows.append(number)
+        elif any(shape.is_run(split(text, delimiter)) for text in (line, line[comment.end() :])):
+            commented.append(number)
+    if repeats:
+        header.notes.append(f"the header is repeated, and was skipped, in lines {listed(repeats)}")
+    if commented and rows:
+        warn(
+            f"left out {len(commented)} rows of {path} that start as comments do (lines "
+            f"{listed(commented)}); if they are runs, put their first cell in quotes"
+        )
+    if not (rows or commented):
+        raise ValueError(f"{path} has no rows of numbers")
+    return rows or commented
 
 
-def _find_header(
-    lines: dict[int, str], delimiter: str, numeric: list[int], width: int
-) -> tuple[list[str] | None, str | None, int]:
-    """The names, their line, and the number of the line where the data starts.
+def _read_rows(rows: list[str], shape: Shape, decimal: str, path: Path) -> pd.DataFrame:
+    """Columns of numbers become floats, with NaN for what is missing; others stay text."""
+    delimiter, data = shape.delimiter, "\n".join(rows).encode()
 
-    The header is the last line that names every numeric column, before a full row of numbers.
-    """
-    header, header_line, start, commented = None, None, None, False
-    for position, (number, line) in enumerate(lines.items()):
-        comment = _COMMENT.match(line)
-        cells = _split(line[comment.end() :] if comment else line, delimiter)
-        chosen = [cells[index] for index in numeric if index < len(cells)]
-        numbers = sum(map(is_number, chosen))
-        counters = _counter(0, width - 1), _counter(1, width)
-        counting = position == 0 and width > 2 and cells[1:] in counters
-        if numbers and not counting:
-            if not comment and len(chosen) == len(numeric):
-                start = start or number
-                if numbers == len(numeric):
-                    break
-        elif (
-            header
-            and not commented
-            and not comment
-            and len(cells) == len(header)
-            and _are_units(chosen)
-        ):
-            start = number + 1
-        elif _names_columns(cells, chosen, width, delimiter) and (
-            not comment or (len(cells) == width and (commented or not header))
-        ):
-            header, header_line, start, commented = cells, line, number + 1, bool(comment)
-    return header, header_line, start or 1
+    def read(width: int) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                io.BytesIO(data),
+                sep=r"\s+" if delimiter == WHITESPACE else delimiter,
+                names=range(width),
+                decimal=decimal,
+                na_values=[*MISSING, "NaN", "NA", "N/A", "#N/A", "NULL", "None"],
+                keep_default_na=False,
+                skipinitialspace=delimiter != "\t",
+                skip_blank_lines=False,
+                **_EXACT,
+            )
 
-
-def _counter(start: int, stop: int) -> list[str]:
-    """The header that pandas writes for unnamed columns."""
-    return [str(number) for number in range(start, stop)]
-
-
-def _names_columns(cells: list[str], chosen: list[str], width: int, delimiter: str) -> bool:
-    if delimiter == WHITESPACE and len(cells) != width:
-        return False
-    named = sum(not is_missing(cell) for cell in chosen)
-    # One blank is allowed, for the index column that pandas and R write.
-    return named >= max(len(chosen) - (not cells[0]), min(2, width), 1) or (
-        named == len(chosen) == 1 and len(cells) == width and all(cells)
-    )
-
-
-def _are_units(cells: list[str]) -> bool:
-    return all(map(_UNIT.fullmatch, cells)) or len(set(cells)) < len(cells)
+    try:
+        try:
+            cells = read(max(shape.width, len(split(rows[0], delimiter))))
+        except pd.errors.ParserError:  # a longer row
+            cells = read(max(len(split(row, delimiter)) for row in rows))
+    except pd.errors.ParserError as error:
+        raise ValueError(f"{path} cannot be parsed; check its quotes: {error}") from None
+    if len(cells) != len(rows):
+        raise ValueError(
+            f"{path} has a quoted cell that runs over the end of a line; remove the line break"
+        )
+    return cells

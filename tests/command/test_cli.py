@@ -12,7 +12,8 @@ from tests.helpers import data, two_outputs, uniform
 from torch_gekpls import cli
 from torch_gekpls.io.tables.datasets import training_data
 from torch_gekpls.io.tables.pairing import pair_with_inputs
-from torch_gekpls.io.tables.table import Dialect, read_table
+from torch_gekpls.io.tables.reading import read_table
+from torch_gekpls.io.tables.table import Dialect
 from torch_gekpls.support import reporting
 
 CLEAN = (

@@ -1,0 +1,56 @@
+"""The tables that a command's flags name."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..io.tables.datasets import Dataset, training_data
+from ..io.tables.reading import STANDARD_INPUT, read_gradients, read_table
+from ..io.tables.table import Dialect, Table
+from .output import tell
+
+
+def table_at(path: Path, options: argparse.Namespace) -> Table:
+    return _announced(read_table(path, _dialect(options)))
+
+
+def run_files(options: argparse.Namespace) -> list[Path | None]:
+    return [options.file, options.output_file, options.gradient_file]
+
+
+@dataclass(frozen=True)
+class RunTables:
+    options: argparse.Namespace
+    main: Table
+    outputs: Table | None
+    gradients: Table | None
+    selectors: list[str]  # of the gradients
+
+    @staticmethod
+    def read(options: argparse.Namespace) -> "RunTables":
+        if run_files(options).count(STANDARD_INPUT) > 1:
+            raise ValueError("only one table can come from standard input")
+        main = table_at(options.file, options)
+        outputs = options.output_file and table_at(options.output_file, options)
+        gradients, selectors = None, options.gradients
+        if options.gradient_file:
+            gradients, selectors = read_gradients(
+                options.gradient_file, selectors, _dialect(options)
+            )
+            _announced(gradients)
+        return RunTables(options, main, outputs, gradients, selectors)
+
+    def dataset(self, outputs: Sequence[str | int], keep_failed: bool = False) -> Dataset:
+        columns = self.options.inputs, outputs, self.selectors
+        return training_data(self.main, *columns, self.gradients, keep_failed, self.outputs)
+
+
+def _dialect(options: argparse.Namespace) -> Dialect:
+    return Dialect(*(getattr(options, name) for name in Dialect._fields))
+
+
+def _announced(table: Table) -> Table:
+    for note in table.notes:
+        tell("note", note)
+    return table

@@ -1,0 +1,100 @@
+"""Query points from a table, and predictions back to CSV."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .datasets import select
+from .numbers import is_number
+from .table import FORMULA_STARTS, Table, key
+
+_ID = re.compile(
+    r"(.*[\W_])?(id|name|label|case|run|design|sample|index|idx|no|number|tag)\W*|(run|case|design)id"
+)
+
+
+def query_columns(
+    table: Table, inputs: Sequence[str], names: Sequence[str] | None, d: int
+) -> list[int]:
+    """The model's inputs: the columns asked for, or those with its names, or else all d."""
+    by_position = (
+        not names or not table.has_header or all(re.fullmatch(r"column\d+", name) for name in names)
+    )
+    if inputs:
+        columns = select(table, inputs)
+        found = {key(table.names[column]): column for column in columns}
+        if (
+            names
+            and table.has_header
+            and sorted(found) == sorted(map(key, names))
+            and len(found) == d
+        ):
+            columns = [found[key(name)] for name in names]
+    elif "x" in map(key, table.arrays) and len(table.find("X")) == d:
+        columns = table.find("X")
+    elif by_position and len(table.names) == d:
+        columns = list(range(d))
+    elif names and (table.has_header or names[0] in table.names):
+        columns = [table.named(name) for name in names]
+    else:
+        raise ValueError(
+            f"{table.path} has {len(table.names)} columns and the model has {d} inputs; choose "
+            "them with --inputs"
+        )
+    if len(columns) != d:
+        raise ValueError(
+            f"--inputs selects {len(columns)} columns of {table.path}, but the model has {d} inputs"
+        )
+    return columns
+
+
+def id_columns(table: Table, inputs: list[int], outputs: Sequence[str]) -> pd.DataFrame:
+    """As written: the other columns that hold words, or are named like an id, or are an index."""
+    taken, columns = {*inputs, *(i for x in outputs for i in table.by_key.get(key(x), ()))}, []
+    for column, (name, dtype) in enumerate(zip(table.names, table.cells.dtypes, strict=True)):
+        if column not in taken:
+            cells = table.cells.iloc[:, column]
+            counts = table.has_header and column == 0 and dtype.kind in "iu" and cells.is_unique
+            words = dtype.kind not in "fiu" and not any(
+                map(is_number, map(str, cells.dropna()[:1]))
+            )
+            columns += [column] * bool(counts or words or _ID.fullmatch(key(name)))
+    rows = [table.text(row, columns) for row in range(len(table.cells))] if columns else []
+    return pd.DataFrame(rows, columns=[table.names[column] for column in columns], dtype=object)
+
+
+def prediction_csv(
+    X: pd.DataFrame,
+    outputs: Sequence[str],
+    mean: np.ndarray,
+    deviation: np.ndarray,
+    gradient: np.ndarray | None,
+    ids: pd.DataFrame,
+) -> str:
+    """The inputs, then each output's mean (q, k), standard deviation and gradient (q, k, d).
+
+    The ids come last, so that the others keep their positions.
+    """
+    names, blocks = list(X.columns), [X.to_numpy()]
+    for index, output in enumerate(outputs):
+        names += [f"{output}_mean", f"{output}_std"]
+        blocks += [mean[:, index], deviation[:, index]]
+        if gradient is not None:
+            names += [f"d{output}/d{name}" for name in X.columns]
+            blocks.append(gradient[:, index])
+    return csv_text(names, np.column_stack(blocks), ids)
+
+
+def csv_text(names: Sequence[str], numbers: np.ndarray, words: pd.DataFrame | None = None) -> str:
+    """With every digit."""
+    frame = pd.DataFrame(numbers)
+    if words is not None and words.shape[1]:
+        frame, names = pd.concat([frame, words.map(_inert)], axis=1), [*names, *words.columns]
+    return frame.to_csv(header=[*map(_inert, names)], index=False, lineterminator="\n")
+
+
+def _inert(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return "'" + text if text.lstrip().startswith(FORMULA_STARTS) and not is_number(text) else text
