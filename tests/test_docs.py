@@ -1,3 +1,5 @@
+import importlib
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -6,6 +8,7 @@ import pytest
 import torch
 
 from torch_gekpls import cli
+from torch_gekpls.models.surrogate import Surrogate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,6 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {}
+    for name, block in re.findall(r"```csv (\S+)\n(.*?)```", text, re.DOTALL):
+        Path(name).write_text(block)
     for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             with torch.random.fork_rng():
@@ -31,3 +36,48 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def spelled(name, member):
+    """As the reference has it: with its arguments and their defaults."""
+    if not callable(member):
+        return name
+    arguments = inspect.signature(member).parameters.values()
+    plain = [one.replace(annotation=one.empty) for one in arguments if one.name != "self"]
+    return name + str(inspect.Signature(plain)).replace("'", '"')
+
+
+def public_names():
+    hooks = {"forward", "get_fantasy_model", "custom_fit", "transform_inputs", "initialize"}
+    hooks |= {"train_inputs", "train_targets", "setup", "compute", "compute_partials", "rows"}
+
+    def members(label, kind):
+        own = [x for x in vars(kind) if not x.startswith(("_", "set_")) and x not in hooks]
+        return [spelled(f"{label}.{name}", getattr(kind, name)) for name in own]
+
+    names = {}
+    for part in ("", "optimize", "botorch", "sklearn", "openmdao", "plots", "problems", "memory"):
+        module = importlib.import_module(f"torch_gekpls.{part}".rstrip("."))
+        names[module.__name__] = [] if part else members("model", Surrogate)
+        for name in module.__all__:
+            member = getattr(module, name)
+            names[module.__name__] += [spelled(name, member)]
+            names[module.__name__] += (
+                members(name, member) if part and inspect.isclass(member) else []
+            )
+    return names
+
+
+def test_the_reference_has_every_public_name_with_its_arguments():
+    sections = (ROOT / "docs/reference.md").read_text().split("\n## ")[1:]
+    found = {x.split("`")[1]: set(re.findall(r"^\| `(.*?)` \|", x, re.MULTILINE)) for x in sections}
+    assert found == {module: set(names) for module, names in public_names().items()}
+
+
+def test_the_readmes_commands_run_on_the_file_of_command_md(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = re.search(r"```csv \S+\n(.*?)```", (ROOT / "docs/command.md").read_text(), re.DOTALL)[1]
+    for name in ("runs.csv", "designs.csv"):
+        Path(name).write_text(runs)
+    lines = re.findall(r"^torch-gekpls (.*)", PAGES[0].read_text(), re.MULTILINE)
+    assert [cli.main(shlex.split(line)) for line in lines] == [0, 0]
