@@ -1,6 +1,7 @@
 import pytest
 import torch
 from botorch import acquisition as acq
+from botorch.acquisition.multi_objective import logei
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
 from botorch.fit import fit_gpytorch_mll
@@ -107,7 +108,9 @@ def test_several_outputs_transforms_and_noise():
 
 
 @pytest.mark.parametrize("container", [ModelList, ModelListGP])
-def test_model_lists_for_constraints_and_two_objectives(container):
+def test_model_lists_for_constraints_and_two_objectives(container, monkeypatch):
+    # BoTorch would spend most of a minute on compiling a shortcut of its own.
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)
     X, y, dy = two_outputs(8)
     models = container(*(as_botorch(gk.GEKPLS(X, y[:, k], dy[:, k]).fit()) for k in range(2)))
     first = GenericMCObjective(lambda samples, X=None: samples[..., 0])

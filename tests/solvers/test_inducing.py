@@ -59,6 +59,12 @@ def test_inducing_points_at_the_data_give_the_exact_model(kernel):
     close(solver.covariance(x), exact.covariance(x), 1e-5)
 
 
+@pytest.fixture(autouse=True)
+def small_tuning_sample(monkeypatch):
+    """The exact model's choices are tested elsewhere, and are most of a small fit's time."""
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.many_points._TUNER_RUNS", 150)
+
+
 def test_accuracy_and_coverage_survive_wild_gradients():
     (X, y, dy), Xq = data(1500, 4), uniform(1000, 4, seed=1)
     clean = gk.fit(X, y, dy, inducing_points=120)

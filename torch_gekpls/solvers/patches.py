@@ -178,7 +178,8 @@ class PatchSolver:
             rows = kept.exact_runs
             errors, variance = errors[:, : len(rows)], variance[:, : len(rows)]
         else:
-            rows, errors = kept.held_runs, kept.held_errors
+            count = None if kept.is_dense else enough  # an iterated variance is slow
+            rows, errors = kept.held_runs[:count], kept.held_errors[:, :count]
             x = self.observations.sites.points[:, rows]
             share = self._share(x, rows)
             variance = (self.exact.variance(x) * share).where(~errors.isnan(), errors)

@@ -18,6 +18,8 @@ from .projection import TrendProjection
 
 # The most that G and its image may hold, half a gigabyte each.
 _MOST_STORED_ELEMENTS = 1 << 26
+# With fewer at a time, the solves for the weights wait on the memory.
+_LEAST_QUERIES = 48
 
 
 class VarianceBound:
@@ -34,8 +36,8 @@ class VarianceBound:
         elements = self._terms * self._operator.seen.numel()
         stores = x.shape[1] > self._terms or "_stored" in vars(self)
         if stores and elements <= _MOST_STORED_ELEMENTS:
-            return in_chunks(self._from_stored, x, self._kriging.cost // 4, least=16)
-        return in_chunks(self._direct, x, self._cost, least=2)
+            return in_chunks(self._from_stored, x, self._kriging.cost // 4, _LEAST_QUERIES)
+        return in_chunks(self._direct, x, self._cost, _LEAST_QUERIES)
 
     def covariance(self, x: Tensor) -> Tensor:
         """The joint covariance of the predictors' errors, which exceeds the exact matrix."""
@@ -80,7 +82,8 @@ class VarianceBound:
     def _direct(self, x: Tensor) -> Tensor:
         weights, missed = self._simple(x)
         added = self._projection.estimator(missed)
-        image = self._operator.product(added + 2 * weights.rows) - 2 * weights.correlations
+        image = in_chunks(self._operator.product, added + 2 * weights.rows, self._product_cost)
+        image = image - 2 * weights.correlations
         return weights.variance + (added * image).sum((2, 3))
 
     def _joint(self, sets: Tensor, parts: Tensor) -> Tensor:
