@@ -73,6 +73,8 @@ FORMS = {
     "plain units": text(HEAD, "m,deg,N,N/m,N/deg", *ROWS),
     "units with a one": text(HEAD, "mm,1,kg m^2,Pa,furlong", *ROWS),
     "commented units": text("# " + " ".join(NAMES), "# m s N N/m N/s", *SPACED),
+    "blank lines around": "\n\ntitle\n\n" + CSV + "\n\n",
+    "no last line end, and Windows' others": CSV.replace("\n", "\r\n").rstrip(),
     "a bare comment": text("#", HEAD, *ROWS),
     "repeated header": text(HEAD, "[m],[m],[N],-,-", *ROWS[:3], HEAD, "[m],[m],[N],-,-", *ROWS[3:]),
     "totals": summarised(Mean=FRAME.mean().round(3), Max=FRAME.max(), **{"Total:": FRAME.sum()}),
@@ -133,6 +135,9 @@ def assert_is_the_table(path):
 @pytest.mark.parametrize("form", FORMS)
 def test_text_from_other_programs(form, tmp_path):
     (tmp_path / "runs").write_text(FORMS[form])
+    assert_is_the_table(tmp_path / "runs")
+    # As it is on the disk, pandas may read it by itself; compressed, it gets only the rows.
+    (tmp_path / "runs").write_bytes(gzip.compress(FORMS[form].encode()))
     assert_is_the_table(tmp_path / "runs")
 
 

@@ -27,6 +27,7 @@ _UNIT = re.compile(rf"{_BRACKETED.pattern}|{_SYMBOL}([/*·. -]{_SYMBOL})*", re.I
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    line = line.rstrip("\n")
     if '"' not in line:
         return line.split() if delimiter == WHITESPACE else [*map(str.strip, line.split(delimiter))]
     line = line.replace("\t", " ").strip() if delimiter == WHITESPACE else line
@@ -56,7 +57,7 @@ class Shape:
 class Header:
     names: list[str] | None = None
     start: int = 0  # the index of the first line that may be a row
-    lines: set[str] = field(default_factory=set)  # the names' own line, and the units'
+    lines: list[str] = field(default_factory=list)  # the names' own line, and the units'
     notes: list[str] = field(default_factory=list)
 
     def is_repeated(self, line: str, delimiter: str, place: str) -> bool:
@@ -94,7 +95,7 @@ def find_header(lines: list[str], shape: Shape, given: int | None) -> Header:
         chosen = [cells[i] for i in shape.numeric if i < len(cells)]
         numbers = sum(map(is_number, chosen))
         if header.names and _are_units(cells, chosen, header, commented and not comment):
-            header.start, header.lines = index + 1, header.lines | {line}
+            header.start, header.lines = index + 1, [*header.lines, line]
             header.notes.append(f"line {index + 1} was taken as units")
         elif index + 1 == given or (
             not (numbers or given) and _names_columns(cells, chosen, shape)
@@ -103,14 +104,14 @@ def find_header(lines: list[str], shape: Shape, given: int | None) -> Header:
             skipped = header.names and not commented and len(header.names) == len(cells)
             notes = [f"line {index + 1} was taken as the names, not the line above"] * bool(skipped)
             header, commented, doubtful = (
-                Header(cells, index + 1, {line}, notes),
+                Header(cells, index + 1, [line], notes),
                 bool(comment),
                 None,
             )
         elif numbers and not comment and len(chosen) == len(shape.numeric):
             if header.names is None and doubtful is None and _names_by_number(line, cells, shape):
                 notes = [f"line {index + 1} was taken as names; if it is a run, give --header 0"]
-                header = Header(cells, index + 1, {line}, notes * bool(cells[0]))
+                header = Header(cells, index + 1, [line], notes * bool(cells[0]))
                 continue
             doubtful = index if doubtful is None else doubtful
             if numbers == len(chosen):
@@ -152,7 +153,7 @@ def _listed_header(lines: list[str], index: int, offset: int, shape: Shape) -> H
             break
         text, end = f"{text} {lines[end]}", end + 1
     names = ["".join(spellings).strip() for spellings in _LISTED_NAME.findall(text)]
-    return Header(names, end, set(lines[index:end]))
+    return Header(names, end, lines[index:end])
 
 
 def _names_columns(cells: list[str], chosen: list[str], shape: Shape) -> bool:

@@ -21,7 +21,7 @@ from ...support.reporting import import_extra, listed
 from .arrays import Guard, read_hdf5, read_matlab, read_npy, read_npz, side_by_side
 from .summaries import without_summaries
 from .table import Dialect, Table, key
-from .text import decode, parse
+from .text import parse, read_text
 
 STANDARD_INPUT = Path("-")
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
@@ -62,11 +62,11 @@ def _read(file: IO[bytes], path: Path, dialect: Dialect, guard: Guard) -> Table:
     if isinstance(found, bytes):
         return _read(io.BytesIO(found), path, dialect, guard)
     if found is not None:
-        table = parse(found[0], path, dialect._replace(delimiter="\t"))
+        table = parse(found[0].splitlines(keepends=True), path, dialect._replace(delimiter="\t"))
         return table.noting(found[1])
     if path.suffix.lower() == ".npz":
         raise ValueError(f"{path} is not an .npz archive, or is cut short")
-    return parse(decode(file.read(), path, dialect.encoding), path, dialect)
+    return read_text(file, path, dialect, is_on_disk=not isinstance(file, io.BytesIO))
 
 
 def _unpacked(
@@ -122,7 +122,7 @@ def _sheet(file: IO[bytes], engine: Any, name: str | None) -> tuple[str, list[st
     cells = book.parse(sheet, header=None, dtype=object, na_filter=False)
     cells = cells.map(lambda cell: " ".join(str(cell).split()))
     note = f"read the first of {len(sheets)} sheets, {sheet!r}; --sheet chooses another"
-    return cells.to_csv(sep="\t", header=False, index=False), [note] * (
+    return cells.to_csv(sep="\t", lineterminator="\n", header=False, index=False), [note] * (
         len(sheets) > 1 and not name
     )
 

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections import Counter
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -25,54 +26,72 @@ _MARKS = (
 _BLANK = re.compile(r'[\s,;|"]*')
 _HAS_NUMBER = re.compile(r"""(?:^|[\s,;|:("'])[-+−–]?[.,]?\d""")
 # A number comes first, or after an id. Such a line needs no closer look.
-_USUAL_ROW = re.compile(r'\s*("?\w[\w .-]*"?[,;\t]\s*|"?\w[\w.-]*"?\s+)??"?-?\d[\d.,]*["\s,;|eE]')
+_USUAL_ROW = re.compile(r'\s*+(?:"?\w[\w .-]*?"?[,;\t ]\s*+)??"?-?\d[\d.]*+["\s,;|eE]')
 _VECTOR = re.compile(r"\(+[-+]?\d[^()]*\s[^()]*\)")  # as OpenFOAM writes
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 30_000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 8000
 # Before 3.1, pandas' default loses the last digits.
 _EXACT: dict = (
     {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 )
 
 
-def decode(raw: bytes, path: Path, encoding: str | None) -> str:
+def read_text(file: IO[bytes], path: Path, dialect: Dialect, is_on_disk: bool) -> Table:
     """Unmarked text is UTF-8, UTF-16 by its zero bytes, or else Windows-1252."""
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and 4 * (start := raw[:4096]).count(0) > len(start):
+    start = file.read(4096)
+    encoding = dialect.encoding or next((x for mark, x in _MARKS if start.startswith(mark)), None)
+    if encoding is None and 4 * start.count(0) > len(start):
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
-        text = raw.decode(encoding or "utf-8")
+        lines = _lines(file, encoding or "utf-8", "strict")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not an encoding that Python knows") from None
     except UnicodeError as error:
         if encoding is not None:
             raise ValueError(f"{path} is not {encoding} text ({error}); give --encoding") from None
-        text = raw.decode("cp1252", errors="replace")
-        if "\0" not in text:
+        lines = _lines(file, encoding := "cp1252", "replace")
+        if 0 not in start:
             warn(
                 f"{path} is not UTF-8, and was read as Windows-1252; if names look wrong, give "
                 "--encoding"
             )
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file, nor in any other format that can be read")
-    return text
+    if lines:
+        is_on_disk &= not lines[-1].endswith(("\x1a", "\0"))  # as DOS ends a file
+        lines[0] = lines[0].lstrip("\ufeff")
+        lines[-1] = lines[-1].rstrip("\n\x1a\0") + "\n"
+    if any("\0" in line or "\ufeff" in line for line in lines):
+        lines, is_on_disk = [line.replace("\ufeff", "") for line in lines], False
+        if any("\0" in line for line in lines):
+            raise ValueError(f"{path} is not a text file, nor in any other format that can be read")
+    return parse(
+        lines,
+        path,
+        dialect,
+        is_on_disk and encoding is None and (b"\n" in start or b"\r" not in start),
+    )
 
 
-def parse(text: str, path: Path, dialect: Dialect) -> Table:
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    lines = text.split("\n")
+def _lines(file: IO[bytes], encoding: str, errors: str) -> list[str]:
+    file.seek(0)
+    reader = io.TextIOWrapper(file, encoding, errors)
+    try:
+        return reader.readlines()
+    finally:
+        reader.detach()
+
+
+def parse(lines: list[str], path: Path, dialect: Dialect, is_on_disk: bool = False) -> Table:
+    """The lines have their ends. pandas is twice as quick on a file that `is_on_disk` as it is."""
     sample = _sample(lines, path)
     if all(map(_VECTOR.search, sample[len(sample) // 2 :])):
         lines = [re.sub("[()\t]", " ", x) if _VECTOR.search(x) else x for x in lines]
-        sample = _sample(lines, path)
+        sample, is_on_disk = _sample(lines, path), False
     shape = _shape(sample, dialect.delimiter, path)
     header = find_header(lines, shape, dialect.header)
     numbers = _row_numbers(lines, shape, header, path)
-    rows, delimiter = [lines[number - 1] for number in numbers], shape.delimiter
-    mark = proven_mark(cell for row in shape.rows for cell in row[: _SAMPLE_CHARACTERS // 100])
+    delimiter = shape.delimiter
+    mark = proven_mark(cell for row in shape.rows for cell in row[: _SAMPLE_CHARACTERS // 20])
     mark = (dialect.decimal, True) if dialect.decimal else mark
-    cells = _read_rows(rows, shape, mark[0], path).set_axis(pd.Index(numbers, name="line"))
+    cells = _read_rows(lines, numbers, shape, mark[0], path, is_on_disk)
     width = len(header.names or shape.rows[0])
     if (overflow := cells.iloc[:, width:].notna().any(axis=1)).any():
         number = overflow.idxmax()
@@ -104,7 +123,7 @@ def _sample(lines: list[str], path: Path) -> list[str]:
 def _shape(sample: list[str], delimiter: str | None, path: Path) -> Shape:
     def score(option: str) -> int:
         """Numbers found, less the cells that have digits and yet are no number."""
-        cells = [cell for line in sample[-20:] for cell in split(line[:500], option)]
+        cells = [cell for line in sample[-20:] for cell in split(line[:300], option)]
         return sum(1 if is_number(cell) else -any(map(str.isdigit, cell)) for cell in cells)
 
     delimiter = delimiter or max(_DELIMITERS, key=score)
@@ -119,11 +138,13 @@ def _shape(sample: list[str], delimiter: str | None, path: Path) -> Shape:
 
 def _row_numbers(lines: list[str], shape: Shape, header: Header, path: Path) -> list[int]:
     """From 1. What is left out, besides blank lines and comments, is said."""
-    rows, commented, repeats, delimiter = [], [], [], shape.delimiter
-    for number, line in enumerate(lines, 1):
-        if number > header.start and _USUAL_ROW.match(line) and line not in header.lines:
-            rows.append(number)
-        elif RECORD.match(line):
+    commented, repeats, delimiter = [], [], shape.delimiter
+    usual = np.fromiter(map(bool, map(_USUAL_ROW.match, lines)), bool)
+    usual[: header.start] = False
+    if any(map(_USUAL_ROW.match, header.lines)):
+        usual &= [line not in header.lines for line in lines]
+    for number in (np.flatnonzero(~usual) + 1).tolist():
+        if RECORD.match(line := lines[number - 1]):
             if BLOCK_PACKING.search(line):
                 raise ValueError(
                     f"{path}, line {number}: block packing lists the values by variable; save "
@@ -134,9 +155,10 @@ def _row_numbers(lines: list[str], shape: Shape, header: Header, path: Path) -> 
         elif line in header.lines or header.is_repeated(line, delimiter, f"{path}, line {number}"):
             repeats.append(number)
         elif not (comment := COMMENT.match(line)):
-            rows.append(number)
+            usual[number - 1] = True
         elif any(shape.is_run(split(text, delimiter)) for text in (line, line[comment.end() :])):
             commented.append(number)
+    rows = (np.flatnonzero(usual) + 1).tolist()
     if repeats:
         header.notes.append(f"the header is repeated, and was skipped, in lines {listed(repeats)}")
     if commented and rows:
@@ -149,22 +171,30 @@ def _row_numbers(lines: list[str], shape: Shape, header: Header, path: Path) -> 
     return rows or commented
 
 
-def _read_rows(rows: list[str], shape: Shape, decimal: str, path: Path) -> pd.DataFrame:
+def _read_rows(
+    lines: list[str], numbers: list[int], shape: Shape, decimal: str, path: Path, is_on_disk: bool
+) -> pd.DataFrame:
     """Columns of numbers become floats, with NaN for what is missing; others stay text."""
-    delimiter, data = shape.delimiter, "\n".join(rows).encode()
+    delimiter, rows, above = shape.delimiter, [lines[i - 1] for i in numbers], numbers[0] - 1
+    # pandas would skip on from an odd quote above the rows, and read on below them.
+    is_on_disk &= not any(line.count('"') % 2 for line in lines[:above])
+    is_on_disk &= not "".join(lines[above + len(rows) :]).strip("\n") and numbers[
+        -1
+    ] == above + len(rows)
 
     def read(width: int) -> pd.DataFrame:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             return pd.read_csv(
-                io.BytesIO(data),
+                path if is_on_disk else io.BytesIO("".join(rows).encode()),
+                skiprows=above * is_on_disk,
+                compression=None,
                 sep=r"\s+" if delimiter == WHITESPACE else delimiter,
                 names=range(width),
                 decimal=decimal,
                 na_values=[*MISSING, "NaN", "NA", "N/A", "#N/A", "NULL", "None"],
                 keep_default_na=False,
-                skipinitialspace=delimiter != "\t",
-                skip_blank_lines=False,
+                skipinitialspace=delimiter != "\t" and " " in rows[0] + rows[-1],
                 **_EXACT,
             )
 
@@ -179,4 +209,4 @@ def _read_rows(rows: list[str], shape: Shape, decimal: str, path: Path) -> pd.Da
         raise ValueError(
             f"{path} has a quoted cell that runs over the end of a line; remove the line break"
         )
-    return cells
+    return cells.set_axis(pd.Index(np.array(numbers), name="line"))
