@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 
-import torch_gekpls as gk
+from torch_gekpls import GEKPLS, fit
 
 from ..machine import describe, timed
 from ..markdown import table
@@ -27,13 +27,9 @@ _SIZES = [
 def _measure(model: str, d: int, n: int) -> list[object]:
     warnings.simplefilter("ignore")
     task = synthetic("log_sum_exp", d, n, test_rows=1000)
-    fit = (
-        gk.fit
-        if model == "gk.fit"
-        else lambda *arrays, bounds: gk.GEKPLS(*arrays, bounds=bounds).fit()
-    )
+    job = fit if model == "gk.fit" else lambda *arrays, bounds: GEKPLS(*arrays, bounds=bounds).fit()
     (fitted, seconds), _, peak = with_peak_memory(
-        lambda: timed(lambda: fit(task.X, task.y, task.dy, bounds=task.bounds))
+        lambda: timed(lambda: job(task.X, task.y, task.dy, bounds=task.bounds))
     )
     return [
         model,

@@ -8,6 +8,7 @@ from tests.helpers import close, data, two_outputs, uniform, with_gradient
 from torch_gekpls.data.runs import check_runs
 from torch_gekpls.fitting.automatic import correcting
 from torch_gekpls.fitting.automatic.subset import exact_first
+from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense, patches
 from torch_gekpls.solvers.backends import choose_backend
@@ -117,6 +118,19 @@ def test_runs_that_outgrow_the_memory_go_to_inducing_points():
     assert choose_backend(Size(1, 10**8, 10, 11), 12.0, exact=False).name == "inducing"
     with pytest.raises(ValueError, match="solver='inducing'"):
         gk.fit(*data(3000), memory_limit_gb=0.001, solver="patches")
+
+
+def test_a_mean_without_some_runs_is_that_of_the_others():
+    state, x = (
+        current(gk.DirectGEK(*data(20, trials=(2,)), trend="linear", kernel="matern52")),
+        uniform(2, 9, 3) - 0.5,
+    )
+    held = torch.zeros(2, 4, 20, dtype=torch.bool)
+    held[0, :, 18:] = True
+    found = state.solver.mean_without(held.flatten(1)).values(x)
+    others = dense.DenseSolver.solve(state.observations.sliced(slice(18)), state.solver.process)
+    close(found[0], others.mean.values(x)[0], 1e-7)
+    close(found[1], state.solver.mean.values(x)[1], 1e-7)
 
 
 def test_every_run_is_in_a_patch_even_in_a_cluster():

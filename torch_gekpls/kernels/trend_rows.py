@@ -61,6 +61,9 @@ class TrendRows:
         gram = self.values @ self.values.mT
         if not self.terms.numel():
             return gram
+        if self.terms.numel() < gram.shape[-1]:  # no term is seen by two inputs
+            gram[:, self.terms[..., None], self.terms[:, None]] += self.slopes @ self.slopes.mT
+            return gram
         numbers = torch.arange(gram.shape[-1], device=gram.device)
         chosen = (self.terms[..., None] == numbers).to(gram.dtype)
         return gram + self.by_term(self.slopes @ self.slopes.mT @ chosen)

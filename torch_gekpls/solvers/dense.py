@@ -99,6 +99,18 @@ class DenseSolver:
         errors = whitened[..., -1, 0] / pivot
         return errors.masked_fill(unseen, torch.nan), variance.masked_fill(unseen, torch.nan)
 
+    def mean_without(self, rows: Tensor) -> PosteriorMean:
+        """Without the `rows` (B, N) that are true, each of which becomes a term of the trend."""
+        fit, flags = self.regression, rows.to(self.factor.dtype)
+        taken = flags.topk(int(rows.sum(1).max()))
+        own = flags.new_zeros(*rows.shape, taken.indices.shape[1])
+        own = self._whiten(own.scatter_(1, taken.indices[:, None], taken.values[:, None]))
+        wider = LeastSquares.of(torch.cat([fit.basis, own, fit.residuals], -1))
+        coefficients = (fit.coefficients + wider.coefficients[:, : fit.basis.shape[-1]])[..., 0]
+        weights = unwhiten(self.factor, wider.residuals)[..., 0]
+        weights = weights if self.order is None else weights[:, self.order.argsort()]
+        return PosteriorMean.of(self.process, self.observations.sites, weights, coefficients)
+
     def extend(self, observations: Observations) -> DenseSolver:
         """Append the new rows to the factor, at O(N²) a row."""
         old, sites = self.observations.sites, observations.sites

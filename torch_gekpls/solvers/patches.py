@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -25,7 +26,7 @@ from .dense import Dense, DenseSolver
 from .matrix_free import ROUGH, MatrixFree, MatrixFreeSolver
 from .neighbours import NearbyRuns
 from .process import PosteriorMean, Process
-from .protocols import Backend, Size, Solver, Summary, System
+from .protocols import Backend, Size, Summary, System
 
 # Patches of twice the rows cost four times as much a run, and lower the error by under a tenth.
 _PATCH_ROWS = 1200
@@ -131,16 +132,26 @@ class Corrections:
         return Patchwork(self.cells, self.constants, mean.expansions)
 
 
-def solve_patches(task: tuple[Observations, Process]) -> tuple[Tensor, Tensor]:
-    """The weights and the constants of patches, which are trials."""
-    observations, process = task
+def solve_patches(task: tuple[Observations, Process, Tensor]) -> list[Tensor]:
+    """The weights and the constants of patches, which are trials; and both without `held` runs."""
+    observations, process, held = task
     advance("patches")
-    solver: Solver
-    if observations.sites.rows <= _PATCH_ROWS:
+    sites = observations.sites
+    rows = sites.mask() & held[:, None]
+    if sites.rows <= _PATCH_ROWS:
         solver = DenseSolver.solve(observations, process)
+        whole, without = solver.mean, solver.mean_without(rows.flatten(1))
     else:
-        solver = MatrixFreeSolver(observations, process, ROUGH, most_rank=_ITERATED_RANK)
-    return solver.mean.expansion.weights, solver.mean.coefficients
+        seen = sites.mask() & ~rows
+        blind = Observations(
+            replace(sites, seen=seen), observations.targets * seen, observations.noise
+        )
+        solve = partial(MatrixFreeSolver, tolerances=ROUGH, most_rank=_ITERATED_RANK)
+        whole = solve(observations, process).mean
+        without = solve(blind, process).mean if held.any() else whole
+    return [
+        part for mean in (whole, without) for part in (mean.expansion.weights, mean.coefficients)
+    ]
 
 
 class PatchSolver:

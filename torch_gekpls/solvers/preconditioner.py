@@ -20,7 +20,7 @@ _SETUP_OPERATIONS = 6e10
 _EXTRA_RANK_OPERATIONS = 1.5e9
 # In more inputs more than two points for each run save fewer steps than it costs.
 _FEW_INPUTS = 20
-_PROBED_POINTS = 16
+_PROBED_POINTS, _PROBED_ROWS = 16, 2000
 _CHUNK_ROWS = 1000
 _JITTER = 1e-13
 # The most that a written-out low-rank part may hold, half a gigabyte.
@@ -185,7 +185,8 @@ def _nystrom(sites: Sites, rank: int, process: Process) -> tuple[Sites, Tensor, 
     """M points, their Cholesky factor L, and the share (B, 1 + d) of each slot that they leave."""
     inducing = Sites.of_values(scattered_points(sites.points, rank))
     root = relative_cholesky(process.correlation(inducing, inducing), _JITTER)
-    probes = Sites(sites.points[:, :_PROBED_POINTS], sites.axes[..., :_PROBED_POINTS])
+    count = min(_PROBED_POINTS, max(4, _PROBED_ROWS // sites.slots))
+    probes = Sites(sites.points[:, :count], sites.axes[..., :count])
     prior = process.nugget_pattern(probes)
     explained = whiten(root, process.correlation(probes, inducing).mT).square().sum(1)
     return inducing, root, (1 - explained.view_as(prior) / prior).mean(-1).clamp_min(_JITTER)

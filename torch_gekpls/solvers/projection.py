@@ -16,7 +16,8 @@ class TrendProjection:
     def __init__(self, rows: TrendRows, preconditioner: NystromPreconditioner) -> None:
         self.rows, self._inverse = rows, preconditioner
         self._scaled, self._moments = preconditioner.scaled_trend(rows)
-        self._factor = trend_cholesky(self._scaled.gram() - self._moments @ self._moments.mT)
+        gram = self._scaled.gram().baddbmm_(self._moments, self._moments.mT, alpha=-1)
+        self._factor = trend_cholesky(gram)
 
     def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The residual less its trend, that preconditioned, and the trend's coefficients."""

@@ -1,7 +1,9 @@
 """Fits the corrections of `solvers/patches.py` to an exact model's residuals."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -36,7 +38,7 @@ from ..objective import Family
 from .inducing_search import Sums, best_noise
 
 # Runs that are left out of the corrections at first, to judge them and to calibrate the variance.
-# Each makes about two patches be solved twice. Fewer than the least would judge by chance.
+# Fewer than the least would judge by chance.
 _MOST_HELD, _LEAST_HELD, _HELD_SHARE = 400, 100, 4
 # Noise leaves an exact model a few hundred degrees of freedom, for which these are enough.
 _OVERALL_POINTS = 1200
@@ -65,8 +67,10 @@ def corrections(
     residual = _residual_process(left, exact.process, seed)
     size = patch_runs(n, left.sites.slots)
     cells, members = tile(left.sites.points, residual.precision, size, _patch_count(n, size))
-    patches = _Patches(left, residual.process(exact.process), cells, members, client)
-    everyone = torch.arange(members.shape[:2].numel(), device=order.device)
+    process = residual.process(exact.process)
+    tasks = _tasks(left, process, cells, members, held_runs)
+    solved = zip(*results(solve_patches, tasks, client), strict=True)
+    weights, constants, *blind = map(torch.cat, solved)
     kept = Corrections(
         order[:count],
         order.new_tensor(isinstance(exact, DenseSolver)),
@@ -74,11 +78,12 @@ def corrections(
         residual,
         cells,
         members,
-        *patches.solved(everyone),
+        weights,
+        constants,
         held_runs,
         left.targets[:, 0, :0],
     )
-    return _judged(kept, patches, exact.process) if len(held_runs) else kept
+    return _judged(kept, left, exact.process, *blind) if len(held_runs) else kept
 
 
 def _patch_count(n: int, size: int) -> int:
@@ -171,40 +176,24 @@ def _residual_process(left: Observations, exact: Process, seed: int) -> Residual
     return where_trials(exact.discrepancy.variance > 0, same, residual)
 
 
-@dataclass(frozen=True)
-class _Patches:
-    left: Observations
-    process: Process
-    cells: Cells
-    members: Tensor
-    client: Any
-
-    def solved(self, numbers: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights and the constants of these of the B K patches."""
-        tasks = map(self._task, numbers.split(_PATCHES_IN_A_TASK))
-        weights, constants = zip(*results(solve_patches, tasks, self.client), strict=True)
-        return torch.cat(weights), torch.cat(constants)
-
-    def _task(self, numbers: Tensor) -> tuple[Observations, Process]:
-        trials, rows = numbers // self.members.shape[1], self.members.flatten(0, 1)[numbers]
-        taken = self.left.take(rows[:, None], trials)
-        points = taken.sites.points - self.cells.centres.flatten(0, 1)[numbers, None]
+def _tasks(
+    left: Observations, process: Process, cells: Cells, members: Tensor, held: Tensor
+) -> Iterator[tuple[Observations, Process, Tensor]]:
+    """A few of the B K patches at a time, each about its own centre."""
+    everyone = torch.arange(members.shape[:2].numel(), device=members.device)
+    for numbers in everyone.split(_PATCHES_IN_A_TASK):
+        trials, rows = numbers // members.shape[1], members.flatten(0, 1)[numbers]
+        taken = left.take(rows[:, None], trials)
+        points = taken.sites.points - cells.centres.flatten(0, 1)[numbers, None]
         taken = replace(taken, sites=replace(taken.sites, points=points))
-        return taken, map_tensors(self.process, lambda tensor: tensor[trials])
+        yield taken, map_tensors(process, itemgetter(trials)), torch.isin(rows, held)
 
 
-def _judged(kept: Corrections, patches: _Patches, exact: Process) -> Corrections:
-    """With the patches' factor and the errors, from the patches solved without the held runs."""
-    left, rows = patches.left, kept.held_runs
-    seen = left.sites.mask().index_fill(2, rows, False)
-    blind = Observations(replace(left.sites, seen=seen), left.targets * seen, left.noise)
-    touched = torch.isin(kept.members, rows).any(-1).flatten().nonzero()[:, 0]
-    weights, constants = replace(patches, left=blind).solved(touched)
-    without = replace(
-        kept,
-        weights=kept.weights.index_copy(0, touched, weights),
-        constants=kept.constants.index_copy(0, touched, constants),
-    )
+def _judged(
+    kept: Corrections, left: Observations, exact: Process, weights: Tensor, constants: Tensor
+) -> Corrections:
+    """With the patches' factor and the errors, from their solutions without the held runs."""
+    rows, without = kept.held_runs, replace(kept, weights=weights, constants=constants)
     errors = _values(left)[:, rows]
     correction = without.patchwork(left, exact).values(left.sites.points[:, rows])
     gain = _gain(errors, correction, expected=1.0)
