@@ -72,7 +72,11 @@ class Validation:
 def solve(observations: Observations, process: Process, precise: bool = False) -> Solver:
     if observations.sites.rows <= DENSE_ROWS:
         return DenseSolver.solve(observations, process)
-    return MatrixFreeSolver(observations, process, PRECISE if precise else ROUGH)
+    _, n, d = observations.sites.points.shape
+    if precise or d < n:
+        return MatrixFreeSolver(observations, process, PRECISE if precise else ROUGH)
+    # So few steps do not repay a larger preconditioner, whose cost grows with d.
+    return MatrixFreeSolver(observations, process, ROUGH, most_rank=n)
 
 
 def _outer_probes(points: Tensor) -> Tensor:
