@@ -13,7 +13,8 @@ from .options import parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    with _quiet_interrupt():
+    with _quiet_interrupt(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of one library to another, as they load
         options = parser().parse_args(arguments)
         command = importlib.import_module(f".{options.command}", __name__)
         from .output import tell
