@@ -75,6 +75,7 @@ FORMS = {
     "commented units": text("# " + " ".join(NAMES), "# m s N N/m N/s", *SPACED),
     "blank lines around": "\n\ntitle\n\n" + CSV + "\n\n",
     "no last line end, and Windows' others": CSV.replace("\n", "\r\n").rstrip(),
+    "ids like Tecplot's records": text("id," + HEAD, *(f"T={i},{x}" for i, x in enumerate(ROWS))),
     "a bare comment": text("#", HEAD, *ROWS),
     "repeated header": text(HEAD, "[m],[m],[N],-,-", *ROWS[:3], HEAD, "[m],[m],[N],-,-", *ROWS[3:]),
     "totals": summarised(Mean=FRAME.mean().round(3), Max=FRAME.max(), **{"Total:": FRAME.sum()}),
@@ -177,6 +178,11 @@ def test_nothing_is_dropped_or_guessed_silently(run, content, status, message):
     found = run(f"fit runs {COLUMNS} --model gekpls", runs=content)
     assert found[0] == status
     assert re.search(message, found[1], re.DOTALL)
+
+
+def test_a_corner_of_a_grid_is_no_total(tmp_path):
+    (tmp_path / "runs").write_text(text("a,b,c", "1,0,0", "0,1,0", "0,0,1", "1,1,1"))
+    assert len(read_table(tmp_path / "runs", Dialect()).cells) == 4
 
 
 def test_names_that_are_numbers(run):

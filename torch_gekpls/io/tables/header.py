@@ -12,7 +12,9 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//)+\s*")
 # Tecplot's records, and the brackets around a Fluent plot's rows.
 RECORD = re.compile(
     r"\s*(ZONE(\s+\w+\s*=|\s*$)|\w*AUXDATA\s|\(+(title|xy/key/label)\s|\)\s*$|(TITLE|FILETYPE|"
-    r"[TIJKNEF]|DT|NODES|ELEMENTS|ZONETYPE|DATAPACKING|STRANDID|SOLUTIONTIME)\s*=)",
+    r"[TIJKNEF]|DT|NODES|ELEMENTS|ZONETYPE|DATAPACKING|STRANDID|SOLUTIONTIME)\s*="
+    # A run's id may be T=300, but two plain numbers then follow.
+    r'(?![^"]*[,;\s][-+.]*\d[^\s,;]*[,;\s]+[-+.]*\d))',
     re.IGNORECASE,
 )
 BLOCK_PACKING = re.compile(r"\b(F|DATAPACKING)\s*=\s*(FE)?BLOCK", re.IGNORECASE)

@@ -51,8 +51,10 @@ def _is_summary(table: Table, row: int, label: str, labels: dict[int, str]) -> b
     statistic = next(
         (f for name, f in _STATISTICS.items() if re.fullmatch(name, label, re.I)), None
     )
-    if statistic is None:  # a quantile counts only beside a count, as pandas describes a table
-        return "%" not in label or "count" in labels.values()
+    if "%" in label:  # a quantile counts only beside a count, as pandas describes a table
+        return "count" in labels.values()
+    if statistic is None:
+        return "total" in label.lower() or set(range(row, len(table.cells))) <= labels.keys()
     numbers = table.cells.select_dtypes("number").to_numpy(np.float64)
     runs = np.delete(numbers, list(labels), 0)
     known = np.isfinite(numbers[row]) & np.isfinite(runs).any(0)
@@ -70,4 +72,6 @@ def _ends_with_sums(cells: pd.DataFrame) -> bool:
     first = numbers[last.index[0]]  # which settles it cheaply, unless it is a total
     if not np.isclose(first.sum(), 2 * first.iloc[-1], rtol=1e-3, atol=0):
         return False
-    return bool(np.allclose(numbers[last.index].sum(), 2 * last, rtol=1e-3, atol=0))
+    # A corner of a grid is the sum of other runs too, but lies no farther out than they do.
+    towers = (last.abs() > 2 * numbers[last.index].iloc[:-1].abs().max()).any()
+    return bool(towers and np.allclose(numbers[last.index].sum(), 2 * last, rtol=1e-3, atol=0))
