@@ -17,7 +17,7 @@ from . import peers
 from .data import Task, airfoil, split
 from .measure import in_new_process, with_peak_memory
 
-_SIZES = (100, 300, 1000, 3000, 10_000, 40_000)
+_SIZES = (300, 1000, 3000, 10_000, 40_000)
 
 
 def _task(n: int) -> Task:
@@ -62,7 +62,7 @@ def main() -> None:
             "o",
             label=f"gk.fit, {solver}",
         )
-    ax.plot(genn[0], genn[2], "kx", label="SMT GENN in the same time")
+    ax.plot(genn[0], genn[2], "kx", label="SMT GENN")
     ax.set(
         xscale="log",
         yscale="log",
