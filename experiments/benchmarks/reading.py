@@ -44,7 +44,7 @@ def main() -> None:
                 path := Path(folder) / "runs.csv", na_rep="n/a", index_label="id", **options
             )
             jobs = {"ours": partial(_read, path), "pandas": partial(pd.read_csv, path, **options)}
-            (_, ours), (_, theirs) = interleaved(dict(jobs), 3).values()
+            (_, ours), (_, theirs) = interleaved(dict(jobs), 7).values()
             rows.append([name, ours, ours / theirs])
     print(describe("cpu"))
     print(table(["File", "Seconds", "Times pandas"], rows))
