@@ -16,7 +16,6 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from ..data.queries import Queries
-from ..data.warping import Warp
 from ..fitting.state import State
 from ..models.distributions import ExactNormal, IndependentOutputs
 from ..models.posterior import Posterior as StatePosterior
@@ -267,8 +266,8 @@ class _Derivatives(AddedLossTerm):
 
 def _is_plain_kriging(state: State) -> bool:
     """Whether the prior of the values, conditioned on them, is the model."""
-    warped = state.fit.scaling.warp is not None and bool(Warp(state.fit.scaling.warp).bends.any())
-    return state.backend.exact and state.size.slots == 1 and not (warped or state.fit.levels.any())
+    plain = not (state.fit.scaling.bends or state.fit.levels.any())
+    return plain and state.backend.exact and state.size.slots == 1
 
 
 refuse_paths(Surrogate, SurrogateModel)

@@ -43,6 +43,11 @@ class Scaling:
             return torch.zeros_like(self.shift[:, 0], dtype=torch.bool)
         return (self.rotation.diagonal(0, 1, 2) != 1).any(-1)
 
+    @property
+    def bends(self) -> bool:
+        """Whether any trial's values are warped."""
+        return self.warp is not None and bool(Warp(self.warp).bends.any())
+
     def inputs(self, X: Tensor) -> Tensor:
         return self._rotate((X - self.centre).div_(self.width))
 

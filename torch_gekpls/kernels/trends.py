@@ -60,6 +60,10 @@ class Trend:
     def at(levels: Tensor) -> Trend:
         return Trend(levels, int(levels.max()))
 
+    def constant(self) -> Trend:
+        """A constant for each of the same trials."""
+        return Trend(torch.zeros_like(self.levels), CONSTANT)
+
     def values(self, points: Tensor) -> Tensor:
         """The terms at points, (B, n, p)."""
         if self.top == CONSTANT:

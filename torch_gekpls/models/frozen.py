@@ -96,7 +96,7 @@ class FrozenMean(_Constants):
         rotation, unit = None, 1 / scaling.width
         if scaling.rotation is not None and scaling.rotates.any():
             rotation, unit = unit.mT * scaling.rotation, torch.ones_like(unit)
-        bends = scaling.warp is not None and bool(Warp(scaling.warp).bends.any())
+        bends = scaling.bends
         constant, linear, quadratic = _polynomial(mean, unit)
         self._hold(
             log_floors=lens.log_floors if lens.has_logs else None,

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..data.queries import Queries
-from ..data.warping import Warp
 from ..fitting.fit import Fit
 from ..fitting.state import State
 from ..solvers.process import ON_VALUES
@@ -100,7 +99,7 @@ class Posterior:
     def _noise(self, stretch: Tensor) -> Tensor:
         """The learned noise times `stretch`, plus the mean of any known one."""
         fit, known = self._state.fit, self._state.runs.noise
-        learned = (fit.process().value_noise() * fit.noise_calibration)[:, None]
+        learned = (self._state.solver.process.value_noise() * fit.noise_calibration)[:, None]
         learned = learned * fit.scaling.spread.square() * stretch
         return learned if known is None else learned + known.mean(1, keepdim=True)
 
@@ -148,7 +147,7 @@ class Posterior:
 
     def _warp_slope(self, X: Tensor) -> Tensor | None:
         """A warped posterior is taken back to the values by its tangent at the mean, (B, q)."""
-        if self._scaling.warp is None or not Warp(self._scaling.warp).bends.any():
+        if not self._scaling.bends:
             return None
         return self._scaling.unwarp(self._over(X, self._state.solver.mean.values))[1]
 

@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from ..data.observations import Observations, Sites
 from ..kernels.profiles import Profile, half_squared_distances
-from ..kernels.trends import Trend
 from .linalg import add_diagonal, least_nugget_cholesky, unwhiten, whiten
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 
@@ -83,6 +82,6 @@ def _local_process(process: Process, inducing: Tensor) -> Process:
     nearest = distances.topk(min(2, inducing.shape[1]), largest=False).values[..., -1].mean(1)
     # Repeated points have no spacing.
     shorter = 1 / (2 * _REACH**2 * nearest.where(nearest > BASE_NUGGET, 1.0))
-    trend = Trend.at(torch.zeros_like(process.trend.levels))
+    trend = process.trend.constant()
     local = replace(process, precision=process.precision * shorter[:, None], trend=trend)
     return replace(local, profile=Profile(True), discrepancy=None)

@@ -18,7 +18,6 @@ from torch import Tensor
 from ..data.observations import Observations, Sites, all_axes, joined
 from ..kernels.patchwork import Cells, Patchwork
 from ..kernels.profiles import Profile
-from ..kernels.trends import Trend
 from ..support.memory import MemoryLimitError, gigabytes, require_memory
 from ..support.reporting import advance
 from ..support.tensors import EPS, entries, known_mean, map_tensors, take_rows, with_entries
@@ -79,7 +78,7 @@ class Overall:
     on_discrepancy: Any = None
 
     def mean(self, process: Process) -> PosteriorMean:
-        trend = Trend.at(torch.zeros_like(process.trend.levels))
+        trend = process.trend.constant()
         process = replace(process, precision=self.precision, trend=trend)
         parts = self.weights, self.coefficients, self.on_discrepancy
         return PosteriorMean.of(process, Sites.of_values(self.points), *parts)
@@ -95,7 +94,7 @@ class Residual:
     variance: Any = None
 
     def process(self, exact: Process) -> Process:
-        trend = Trend.at(torch.zeros_like(exact.trend.levels))
+        trend = exact.trend.constant()
         profile = Profile.of(self.matern)
         return Process(self.precision, profile, trend, self.variance, self.noise, exact.discrepancy)
 
@@ -121,6 +120,10 @@ class Corrections:
         none: Any = None
         blank = cls(none, none, Overall(), Residual(), Cells(none, none, none), *[none] * 5)
         return with_entries(blank, {name: summary[name] for name in entries(blank)})
+
+    @property
+    def exact_backend(self) -> Backend:
+        return Dense() if self.is_dense else MatrixFree()
 
     def patchwork(self, observations: Observations, exact: Process) -> Patchwork:
         count = self.members.shape[1]
@@ -200,8 +203,7 @@ class PatchSolver:
         """The exact model takes them in, less what the corrections say there."""
         own = self.mean.at_rows(added.sites) - self.exact.mean.at_rows(added.sites)
         more = joined(self.exact.observations, replace(added, targets=added.targets - own))
-        backend = Dense() if self.corrections.is_dense else MatrixFree()
-        exact = backend.extend(self.exact, more)
+        exact = self.corrections.exact_backend.extend(self.exact, more)
         return PatchSolver(self.observations, exact, self.corrections, self._power)
 
     def _share(self, x: Tensor, left_out: Tensor | None = None) -> Tensor:
@@ -239,8 +241,8 @@ class Patches(Backend):
     def solve(self, system: System, summary: Summary) -> PatchSolver:
         kept, observations = Corrections.of(summary), system.observations
         some = observations.take(kept.exact_runs.expand(len(observations.targets), 1, -1))
-        backend = Dense() if kept.is_dense else MatrixFree()
-        return PatchSolver(observations, backend.solve(System(some, system.process), {}), kept)
+        exact = kept.exact_backend.solve(System(some, system.process), {})
+        return PatchSolver(observations, exact, kept)
 
     def with_added(
         self, solver: PatchSolver, added: Observations, noise_share: Tensor

@@ -13,7 +13,6 @@ from ...data.observations import Observations
 from ...data.sources import results
 from ...kernels.patchwork import Cells
 from ...kernels.profiles import Profile
-from ...kernels.trends import Trend
 from ...solvers.dense import DenseSolver
 from ...solvers.inducing import InducingSolver
 from ...solvers.matrix_free import MatrixFree
@@ -114,7 +113,7 @@ def _overall(
     left: Observations, process: Process, order: Tensor, held: int, client: Any
 ) -> Overall:
     """The inducing points' correction, which is none unless the last `held` runs show its worth."""
-    process = replace(process, trend=Trend.at(torch.zeros_like(process.trend.levels)))
+    process = replace(process, trend=process.trend.constant())
     shorter = (_LEAST_PRECISION / process.precision.sum(1, keepdim=True)).clamp_min(1)
     process = replace(process, precision=process.precision * shorter)
     points = left.sites.points[:, order[: _OVERALL_POINTS if held else 1]]
@@ -157,7 +156,7 @@ def _residual_process(left: Observations, exact: Process, seed: int) -> Residual
     mixing = torch.cat([metric_shapes(scaled, scaled)[..., :3], inherited[..., None]], -1)
     learned = torch.ones_like(unit, dtype=torch.bool)[:, None].repeat(1, 3)
     learned[:, ON_SLOPES:] = sites.slots > 1
-    trend = Trend.at(torch.zeros_like(exact.trend.levels))
+    trend = exact.trend.constant()
     family = Family(mixing, Profile(True), trend, learned, None)
     objective = block_objective(scaled, family, choose_blocks(scaled, seed))
     iterated = is_iterated(sites.points.shape[1], sites.slots)

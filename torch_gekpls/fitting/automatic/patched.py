@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ...data import sources
@@ -87,7 +86,7 @@ def _screened(state: State, order: Tensor) -> State:
     simple = replace(process, trend=Trend.at(fit.levels.clamp_max(SQUARES)))
     pilot = pilot_mean(*split(sample, fit.scaling), simple, state.size.n)
     limit = residual_limit(residuals(sample, fit.scaling, pilot))
-    local = replace(process, trend=Trend.at(torch.zeros_like(fit.levels)))
+    local = replace(process, trend=process.trend.constant())
     runs, wild = Screen(fit.lens, fit.scaling, seen, pilot, limit, local).in_chunks(state.runs)
     wild = wild + fit.choices.wild_gradients
     return state.with_runs(runs).with_fit(fit.choosing(wild_gradients=wild))

@@ -178,9 +178,8 @@ def _read_rows(
     delimiter, rows, above = shape.delimiter, [lines[i - 1] for i in numbers], numbers[0] - 1
     # pandas would skip on from an odd quote above the rows, and read on below them.
     is_on_disk &= not any(line.count('"') % 2 for line in lines[:above])
-    is_on_disk &= not "".join(lines[above + len(rows) :]).strip("\n") and numbers[
-        -1
-    ] == above + len(rows)
+    end = above + len(rows)
+    is_on_disk &= numbers[-1] == end and not "".join(lines[end:]).strip("\n")
 
     def read(width: int) -> pd.DataFrame:
         with warnings.catch_warnings():
