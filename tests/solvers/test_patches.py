@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask.array as da
 import pytest
 import torch
@@ -6,13 +8,14 @@ from distributed import get_task_stream
 import torch_gekpls as gk
 from tests.helpers import close, data, two_outputs, uniform, with_gradient
 from torch_gekpls.data.runs import check_runs
-from torch_gekpls.fitting.automatic import correcting
+from torch_gekpls.fitting.automatic import correcting, patch_fits
 from torch_gekpls.fitting.automatic.subset import exact_first
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
-from torch_gekpls.solvers import dense, patches
+from torch_gekpls.solvers import dense, matrix_free, patches, sweeps
 from torch_gekpls.solvers.backends import choose_backend
 from torch_gekpls.solvers.neighbours import faded_neighbours
+from torch_gekpls.solvers.process import PosteriorMean
 from torch_gekpls.solvers.protocols import Size
 from torch_gekpls.solvers.tiling import tile
 
@@ -22,6 +25,9 @@ def small_sizes(monkeypatch):
     monkeypatch.setattr(dense, "_MOST_ROWS", 200)
     monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
     monkeypatch.setattr(patches, "_PATCH_ROWS", 160)
+    monkeypatch.setattr(matrix_free, "_MOST_RUNS", 60)
+    monkeypatch.setattr(sweeps, "_RUNS_WITH_GRADIENTS", 40)
+    monkeypatch.setattr(sweeps, "_RUNS_WITHOUT", 150)
     monkeypatch.setattr(correcting, "_OVERALL_POINTS", 100)
     monkeypatch.setattr("torch_gekpls.fitting.automatic.inducing_search._SCREENING_POINTS", 100)
 
@@ -67,6 +73,13 @@ def test_noise_is_averaged_over_all_the_runs():
     assert many < 0.5 * few
 
 
+def test_noise_that_hides_the_gain_does_not_stop_the_averaging():
+    (X, y, dy), (Xq, yq, _) = data(3000, 2), data(500, 2, seed=1)
+    y, dy = y + uniform(3000, seed=2) - 0.5, dy + 3 * (uniform(3000, 2, seed=3) - 0.5)
+    few, many = (nrmse(gk.fit(X[:n], y[:n], dy[:n]).predict(Xq), yq) for n in (66, 3000))
+    assert many < 0.5 * few
+
+
 def test_the_mean_is_smooth_and_its_forms_agree():
     model = gk.fit(*two_outputs(300))
     line = torch.linspace(-0.3, 1.3, 801, dtype=torch.float64)[:, None].expand(-1, 3)
@@ -84,9 +97,91 @@ def test_the_mean_is_smooth_and_its_forms_agree():
 
 def test_patches_of_many_inputs_are_iterated(monkeypatch):
     monkeypatch.setattr(patches, "_ITERATED_RUNS", 150)
+    monkeypatch.setattr(correcting, "spans_few_directions", lambda *_: True)
     (X, y, dy), (Xq, yq, _) = data(500, 6), data(300, 6, seed=1)
     few, many = (nrmse(gk.fit(X[:n], y[:n], dy[:n]).predict(Xq), yq) for n in (28, 500))
     assert many < 0.3 * few
+
+
+def crowded(x):
+    return (3 * x + x.roll(1, -1)).logsumexp(-1)
+
+
+def is_swept(model):
+    return current(model).solver.corrections.cells.is_even
+
+
+def covered(model, X, y):
+    return ((model.predict(X) - y).square() < 3.84 * model.predict_variance(X)).double().mean()
+
+
+@pytest.mark.parametrize(("gradients", "edge"), [(True, 60), (False, 200)])
+def test_in_many_inputs_the_error_keeps_falling_and_the_intervals_hold(gradients, edge):
+    (X, y, dy), Xq = with_gradient(crowded, uniform(25 * edge, 24)), uniform(500, 24, seed=1)
+    sizes = [edge, edge + edge // 5, 8 * edge, 25 * edge]
+    models = [gk.fit(X[:n], y[:n], dy[:n] if gradients else None) for n in sizes]
+    assert all(map(is_swept, models[1:]))
+    errors = [nrmse(model.predict(Xq), crowded(Xq)) for model in models]
+    assert errors[1] < 1.1 * errors[0]
+    assert errors[2] < 0.85 * errors[1]
+    assert errors[3] < 0.85 * errors[2]
+    for model, n in zip(models[1:], sizes[1:], strict=True):
+        assert 0.85 < covered(model, Xq, crowded(Xq)) < 0.999
+        assert covered(model, X[:edge], y[:edge]) > 0.85
+        assert covered(model, X[edge:n][:100], y[edge:n][:100]) > 0.85
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_a_sweep_is_the_weighted_mean_of_kaczmarz_iterates(gradients, monkeypatch):
+    monkeypatch.setattr(sweeps, "_TOLERANCES", matrix_free.PRECISE)
+    X, y, dy = data(24, trials=(2,))
+    state = current(gk.DirectGEK(X, y, dy, kernel="matern52", trend="constant"))
+    left = state.observations if gradients else state.observations.values()
+    process, x = state.solver.process, uniform(2, 9, 3) - 0.5
+    means, iterates = [], []
+    for start in range(0, 24, 6):
+        block = left.sliced(slice(start, start + 6))
+        targets = block.targets - sum(mean.at_rows(block.sites) for mean in means)
+        means.append(dense.DenseSolver.solve(replace(block, targets=targets), process).mean)
+        iterates.append(sum(mean.values(x) for mean in means))
+    weights, constants = sweeps.sweep((left, process, 6))
+    found = [
+        PosteriorMean.of(process, mean.expansion.sites, weights[:, k], constants[:, k]).values(x)
+        for k, mean in enumerate(means)
+    ]
+    close(sum(found) / 4, sum((2 * k + 1) * one for k, one in enumerate(iterates)) / 16, 1e-6)
+
+
+@pytest.mark.parametrize(("n", "held"), [(7, 0), (40, 0), (41, 0), (130, 10), (200, 95)])
+def test_blocks_take_every_run_and_the_held_ones_last(n, held):
+    rows, before = sweeps.blocks(torch.arange(n), held, 2)
+    assert len(rows.unique()) == n
+    assert (rows.sort().values.diff() > 0).all()
+    assert rows[:before].max() == n - held - 1
+
+
+def test_a_swept_model_of_two_outputs_is_whole(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(patch_fits, "MOST_SWEPT_RUNS", 250)
+    X, y, dy = with_gradient(crowded, uniform(503, 14))
+    _, other, slope = with_gradient(lambda x: (2 * x).cos().sum(-1).square(), X)
+    y, dy = torch.stack([y, other], -1), torch.stack([dy, slope], -2)
+    dy[::7, :, 3] = torch.nan
+    model, new, Xq = gk.fit(X[3:], y[3:], dy[3:]), X[:3], uniform(9, 14, seed=1)
+    assert is_swept(model)
+    close(gk.fit(X[3:], y[3:], dy[3:], client=client).predict(Xq), model.predict(Xq), 1e-6)
+    close(model.as_module()(Xq), model.predict(Xq))
+    slopes = with_gradient(lambda x: model.predict(x)[:, 0], Xq)[2]
+    close(model.predict_gradient(Xq)[:, 0], slopes, 1e-7)
+    solver = current(model).solver
+    x = torch.cat([solver.observations.sites.points[:, :4], uniform(2, 4, 14) - 0.5], 1)
+    covariance = solver.covariance(x[:, None])[:, 0]
+    close(covariance.diagonal(0, 1, 2), solver.variance(x), 1e-6)
+    assert torch.linalg.eigvalsh(covariance).min() > 0
+    grown = model.condition_on_observations(new, y[:3], dy[:3])
+    assert ((grown.predict(new) - y[:3]).abs() < 0.05 * model.predict_variance(new).sqrt()).all()
+    assert (grown.predict_variance(new) < 0.01 * model.predict_variance(new)).all()
+    grown.save(tmp_path / "swept.gk")
+    close(gk.load(tmp_path / "swept.gk").predict_variance(Xq), grown.predict_variance(Xq), 1e-4)
 
 
 def test_wild_values_are_set_aside_and_a_narrow_peak_is_not():

@@ -68,6 +68,10 @@ class Observations:
         sites = replace(Sites.of_values(self.sites.points), seen=seen)
         return Observations(sites, self.targets[:, :1], noise)
 
+    def values_or_nan(self) -> Tensor:
+        """(B, n), NaN where none was observed."""
+        return self.targets[:, 0].where(self.sites.mask()[:, 0], torch.nan)
+
     def without_values(self) -> Observations:
         """The derivatives, and of the values only the first, which fixes the constant."""
         seen = self.sites.mask().clone()

@@ -30,6 +30,11 @@ class Cells:
     spreads: Tensor  # (B, K): the mean squared distance of a cell's runs, halved
     metric: Tensor  # (B, d)
 
+    @property
+    def is_even(self) -> bool:
+        """Whether there are several, all in one place."""
+        return self.centres.shape[1] > 1 and bool((self.centres == self.centres[:, :1]).all())
+
     def logits(self, x: Tensor) -> Tensor:
         """(B, q, K)."""
         distances = half_squared_distances(x, self.centres, self.metric)

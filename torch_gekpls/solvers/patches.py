@@ -2,12 +2,14 @@
 
 The exact model's residuals at all the runs are fitted by inducing points, which average noise over
 the whole space. What those leave is interpolated in small overlapping patches, whose number grows
-with n, so the error goes on falling at a cost that is linear in n.
+with n, so the error goes on falling at a cost that is linear in n. Where many inputs matter, the
+patches are the blocks of `sweeps.py` instead, and there are no inducing points.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_left
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -20,9 +22,10 @@ from ..kernels.patchwork import Cells, Patchwork
 from ..kernels.profiles import Profile
 from ..support.memory import MemoryLimitError, gigabytes, require_memory
 from ..support.reporting import advance
-from ..support.tensors import EPS, entries, known_mean, map_tensors, take_rows, with_entries
+from ..support.tensors import EPS, TINY, entries, known_mean, map_tensors, take_rows, with_entries
 from .dense import Dense, DenseSolver
 from .matrix_free import ROUGH, MatrixFree, MatrixFreeSolver
+from .misfit import Misfit
 from .neighbours import NearbyRuns
 from .process import PosteriorMean, Process
 from .protocols import Backend, Size, Summary, System
@@ -38,6 +41,10 @@ _MOST_POWER = 3.0
 # Work arrays of the size of the data, and the memory of the inducing points' sums.
 _COPIES, _SUMS_ELEMENTS = 16, 2e7
 _LEAST_EXACT_RUNS = 10
+# Errors scatter far more than variances do, and cost far less.
+_PROBED_RUNS, _PROBED_VARIANCES = 400, 16
+# The misfit is at most two thirds of the variance, so that the rest still tells places apart.
+_MOST_ODDS = 2.0
 
 
 def patch_runs(n: int, slots: int) -> int:
@@ -150,36 +157,40 @@ def solve_patches(task: tuple[Observations, Process, Tensor]) -> list[Tensor]:
             replace(sites, seen=seen), observations.targets * seen, observations.noise
         )
         solve = partial(MatrixFreeSolver, tolerances=ROUGH, most_rank=_ITERATED_RANK)
-        whole = solve(observations, process).mean
-        without = solve(blind, process).mean if held.any() else whole
+        without = solve(blind, process).mean
+        start = without.expansion.weights
+        whole = solve(observations, process, start=start).mean if held.any() else without
     return [
         part for mean in (whole, without) for part in (mean.expansion.weights, mean.coefficients)
     ]
 
 
 class PatchSolver:
-    """Its variance is the exact model's, times the share of it that the other runs leave."""
+    """Its variance is the exact model's, times the share of it that the other runs leave.
 
-    def __init__(
-        self,
-        observations: Observations,
-        exact: Any,
-        corrections: Corrections,
-        power: Tensor | None = None,
-    ) -> None:
+    A sweep lowers the error everywhere alike, which is left to the calibration, and adds a misfit.
+    """
+
+    def __init__(self, observations: Observations, exact: Any, corrections: Corrections) -> None:
         self.observations, self.exact, self.corrections = observations, exact, corrections
         self.process, self.nugget = exact.process, exact.nugget
-        corrected = exact.mean.plus(corrections.overall.mean(self.process))
-        self.mean = replace(corrected, patchwork=corrections.patchwork(observations, self.process))
+        self._patchwork = corrections.patchwork(observations, self.process)
+        self.mean = self._corrected(exact)
         self._nearby = NearbyRuns(
             observations, corrections.exact_runs, corrections.cells, self.process
         )
-        self._power = self._measured_power() if power is None else power
+        self._misfit = self._measured_misfit() if corrections.cells.is_even else None
+        if not self._misfit:
+            self._power = self._measured_power()
 
-    def variance(self, x: Tensor) -> Tensor:
-        return self.exact.variance(x) * self._share(x)
+    def variance(self, x: Tensor, left_out: Tensor | None = None) -> Tensor:
+        if self._misfit:
+            return self.exact.variance(x) + self._misfit.variance(x)
+        return self.exact.variance(x) * self._share(x, left_out)
 
     def covariance(self, x: Tensor) -> Tensor:
+        if self._misfit:
+            return self.exact.covariance(x) + self._misfit.covariance(x)
         root = self._share(x.flatten(1, 2)).sqrt().view(x.shape[:-1])
         return self.exact.covariance(x) * root[..., None] * root[..., None, :]
 
@@ -195,8 +206,7 @@ class PatchSolver:
             count = None if kept.is_dense else enough  # an iterated variance is slow
             rows, errors = kept.held_runs[:count], kept.held_errors[:, :count]
             x = self.observations.sites.points[:, rows]
-            share = self._share(x, rows)
-            variance = (self.exact.variance(x) * share).where(~errors.isnan(), errors)
+            variance = self.variance(x, rows).where(~errors.isnan(), errors)
         return blank.index_copy(1, rows, errors), blank.index_copy(1, rows, variance)
 
     def with_added(self, added: Observations) -> PatchSolver:
@@ -204,7 +214,14 @@ class PatchSolver:
         own = self.mean.at_rows(added.sites) - self.exact.mean.at_rows(added.sites)
         more = joined(self.exact.observations, replace(added, targets=added.targets - own))
         exact = self.corrections.exact_backend.extend(self.exact, more)
-        return PatchSolver(self.observations, exact, self.corrections, self._power)
+        solver = copy(self)
+        solver.exact, solver.mean = exact, self._corrected(exact)
+        solver._misfit = self._misfit and self._misfit.meeting(added.sites.points)
+        return solver
+
+    def _corrected(self, exact: Any) -> PosteriorMean:
+        mean = exact.mean.plus(self.corrections.overall.mean(self.process))
+        return replace(mean, patchwork=self._patchwork)
 
     def _share(self, x: Tensor, left_out: Tensor | None = None) -> Tensor:
         return self._nearby.share(x, left_out) ** self._power
@@ -222,6 +239,21 @@ class PatchSolver:
         fall = 2 * known_mean(((kept.held_errors.abs() + EPS) / before).log(), 1)
         expected = self._nearby.share(x, rows).log().mean(1).clamp_max(-EPS)
         return (fall / expected).clamp(1, _MOST_POWER)[:, None]
+
+    def _measured_misfit(self) -> Misfit:
+        """So large that the variance at exact runs is to that at others as their errors are."""
+        kept, points = self.corrections, self.observations.sites.points
+        rows, errors = kept.held_runs, kept.held_errors
+        if not len(rows):  # then the sweep has changed little, and the exact model's errors serve
+            rows = torch.arange(points.shape[1], device=points.device)
+            rows = rows[~torch.isin(rows, kept.exact_runs)]
+            errors = self.observations.values_or_nan()[:, rows]
+            errors = errors - self.exact.mean.values(points[:, rows])
+        moved = self._patchwork.values(points[:, kept.exact_runs[:_PROBED_RUNS]])
+        misfit, missed = (known_mean(part.square(), 1)[:, None] for part in (moved, errors))
+        usual = known_mean(self.exact.variance(points[:, rows[:_PROBED_VARIANCES]]), 1)[:, None]
+        odds = misfit / (missed - misfit).maximum(misfit / _MOST_ODDS + TINY)
+        return Misfit.of(usual * odds, kept.cells)
 
 
 class Patches(Backend):

@@ -1,55 +1,35 @@
 """Fits the corrections of `solvers/patches.py` to an exact model's residuals."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
-from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...data.observations import Observations
 from ...data.sources import results
-from ...kernels.patchwork import Cells
-from ...kernels.profiles import Profile
 from ...solvers.dense import DenseSolver
 from ...solvers.inducing import InducingSolver
-from ...solvers.matrix_free import MatrixFree
 from ...solvers.normal_equations import discrepancy_points
-from ...solvers.patches import (
-    OVERLAP,
-    Corrections,
-    Overall,
-    Residual,
-    is_iterated,
-    patch_runs,
-    solve_patches,
-)
-from ...solvers.process import MOST_VARIANCE, ON_SLOPES, PosteriorMean, Process
+from ...solvers.patches import Corrections, Overall
+from ...solvers.process import BASE_NUGGET, PosteriorMean, Process
 from ...solvers.protocols import Solver
-from ...solvers.tiling import tile
 from ...support.reporting import advance
-from ...support.tensors import TINY, known_mean, map_tensors, where_trials
-from ..blocks import block_objective, choose_blocks
-from ..composite import metric_shapes, mixed_optimum, refined
-from ..objective import Family
-from .inducing_search import Sums, best_noise
+from ...support.tensors import TINY, known_mean
+from .inducing_search import Sums
+from .patch_fits import PatchFit, shortened, spans_few_directions, swept, tiled
 
 # Runs that are left out of the corrections at first, to judge them and to calibrate the variance.
 # Fewer than the least would judge by chance.
 _MOST_HELD, _LEAST_HELD, _HELD_SHARE = 400, 100, 4
 # Noise leaves an exact model a few hundred degrees of freedom, for which these are enough.
 _OVERALL_POINTS = 1200
-# Summed over the inputs. With longer length scales, their normal equations lose what varies as
-# quickly as a residual does.
-_LEAST_PRECISION = 2.0
-_STEPS = 20
-# How far from one a correction's best factor is expected to lie. Blending shrinks it a little, and
-# noise makes it needless.
+# How far from the expected a correction's best factor may lie. Blending shrinks it a little, and
+# noise can make it needless.
 _GAIN_SPREAD = 0.5
 _TASK_RUNS = 4096
-_PATCHES_IN_A_TASK = 4
 
 
 def corrections(
@@ -60,33 +40,26 @@ def corrections(
     held = min(_MOST_HELD, (n - count) // _HELD_SHARE)
     held_runs = order[n - (held if held >= _LEAST_HELD else 0) :]
     left = _less(observations, exact.mean, client)
-    overall = _overall(left, exact.process, order, len(held_runs), client)
+    # By the exact runs alone, so that more runs cannot change the method.
+    is_local = spans_few_directions(exact.mean.expansion.sites.points, exact.process.precision)
+    # A sweep averages noise by itself.
+    overall = _overall(left, exact.process, order, count, len(held_runs) * is_local, client)
     if overall.weights.any():
         left = _less(left, overall.mean(exact.process), client)
-    residual = _residual_process(left, exact.process, seed)
-    size = patch_runs(n, left.sites.slots)
-    cells, members = tile(left.sites.points, residual.precision, size, _patch_count(n, size))
-    process = residual.process(exact.process)
-    tasks = _tasks(left, process, cells, members, held_runs)
-    solved = zip(*results(solve_patches, tasks, client), strict=True)
-    weights, constants, *blind = map(torch.cat, solved)
+    fit = (tiled if is_local else swept)(left, exact.process, held_runs, seed, client)
     kept = Corrections(
         order[:count],
         order.new_tensor(isinstance(exact, DenseSolver)),
         overall,
-        residual,
-        cells,
-        members,
-        weights,
-        constants,
+        fit.residual,
+        fit.cells,
+        fit.members,
+        fit.whole[0],
+        fit.whole[1],
         held_runs,
         left.targets[:, 0, :0],
     )
-    return _judged(kept, left, exact.process, *blind) if len(held_runs) else kept
-
-
-def _patch_count(n: int, size: int) -> int:
-    return 1 if size == n else -(-OVERLAP * n // size)
+    return _judged(kept, left, exact.process, fit) if len(held_runs) else kept
 
 
 def _pieces(observations: Observations, rows: Tensor, size: int) -> Any:
@@ -110,32 +83,40 @@ def _sums(inducing: Tensor, process: Process, observations: Observations) -> Sum
 
 
 def _overall(
-    left: Observations, process: Process, order: Tensor, held: int, client: Any
+    left: Observations, process: Process, order: Tensor, count: int, held: int, client: Any
 ) -> Overall:
-    """The inducing points' correction, which is none unless the last `held` runs show its worth."""
-    process = replace(process, trend=process.trend.constant())
-    shorter = (_LEAST_PRECISION / process.precision.sum(1, keepdim=True)).clamp_min(1)
-    process = replace(process, precision=process.precision * shorter)
+    """The inducing points' correction, which is none without `held` runs to judge it."""
+    precision = shortened(process.precision)
+    process = replace(process, precision=precision, trend=process.trend.constant())
     points = left.sites.points[:, order[: _OVERALL_POINTS if held else 1]]
     sums, noise = Sums.zeros(points, process), points.new_ones(len(points), 3)
     if held:
         pieces = _pieces(left, order[:-held], 2 * _TASK_RUNS)
         sums = reduce(Sums.plus, results(partial(_sums, points, process), pieces, client))
-        test = next(_pieces(left, order[-held:], held))
-        noise = best_noise(sums, points, process, test)[0]
+        noise = _as_noise(next(_pieces(left, order[count:], _TASK_RUNS)), process)
     solver, gain = InducingSolver(left, process, points, sums.weighted(noise)), noise[:, :1]
     if held:
-        gain = _gain(_values(test), solver.mean.values(test.sites.points), expected=0.0)
+        test = next(_pieces(left, order[-held:], held))
+        # Where noise hides the answer, the correction is as good as the share of new runs in it.
+        expected = 1 - count / len(order)
+        gain = _gain(test.values_or_nan(), solver.mean.values(test.sites.points), expected)
     M, own = points.shape[1], discrepancy_points(points, process).shape[1]
     parts = (part.contiguous() for part in (solver.solution * gain).split([M, 1, own], 1))
     return Overall(process.precision, points, *parts)
 
 
-def _values(observations: Observations) -> Tensor:
-    return observations.targets[:, 0].where(observations.sites.mask()[:, 0], torch.nan)
+def _as_noise(left: Observations, process: Process) -> Tensor:
+    """`Process.noise` as large as the residuals, of which so few functions explain little.
+
+    A search on held-out values would choose by chance, and could let f and δ cancel in the values.
+    """
+    squares = left.targets.square().where(left.sites.mask(), torch.nan)
+    sizes = [known_mean(rows.flatten(1), 1) for rows in (squares[:, :1], squares[:, 1:])]
+    noise = (torch.stack(sizes, 1) / process.variance[:, None]).nan_to_num(1.0)
+    return pad(noise.clamp_min(BASE_NUGGET), (0, 1))
 
 
-def _gain(errors: Tensor, correction: Tensor, expected: float) -> Tensor:
+def _gain(errors: Tensor, correction: Tensor, expected: Tensor | float) -> Tensor:
     """The factor (B, 1) on a correction of held-out errors, by regression with a normal prior.
 
     Its variance is the sandwich estimate, since a few large errors are most of the sum.
@@ -147,55 +128,12 @@ def _gain(errors: Tensor, correction: Tensor, expected: float) -> Tensor:
     return (expected + (best - expected) / (1 + doubt / _GAIN_SPREAD**2)).clamp(0, 1.5)
 
 
-def _residual_process(left: Observations, exact: Process, seed: int) -> Residual:
-    """By the likelihood of a few neighbourhoods, with the Matérn kernel, which blends best."""
-    sites = left.sites
-    unit = (known_mean(_values(left).square(), 1) + 1e-30).sqrt()
-    scaled = Observations(sites, left.targets / unit[:, None, None])
-    inherited = exact.precision / exact.precision.sum(1, keepdim=True)
-    mixing = torch.cat([metric_shapes(scaled, scaled)[..., :3], inherited[..., None]], -1)
-    learned = torch.ones_like(unit, dtype=torch.bool)[:, None].repeat(1, 3)
-    learned[:, ON_SLOPES:] = sites.slots > 1
-    trend = exact.trend.constant()
-    family = Family(mixing, Profile(True), trend, learned, None)
-    objective = block_objective(scaled, family, choose_blocks(scaled, seed))
-    iterated = is_iterated(sites.points.shape[1], sites.slots)
-    most = MatrixFree.most_variance if iterated else MOST_VARIANCE
-    objective = replace(objective, most_variance=most)
-    objective, found = objective.per_input(mixed_optimum(objective, _STEPS))
-    estimate = refined(objective, found, _STEPS, torch.zeros_like(learned))
-    own = replace(family, mixing=None, learned=estimate.learned).process(estimate.parameters)
-    residual = Residual(own.precision, learned[:, 0], own.noise, own.variance * unit.square())
-    if exact.discrepancy is None:
-        return residual
-    # Only the exact model's own process can tell a discrepancy from the rest.
-    noise = torch.zeros_like(residual.noise) if exact.noise is None else exact.noise
-    matern = ~learned[:, 0] | exact.profile.matern
-    same = Residual(exact.precision, matern, noise, exact.variance)
-    return where_trials(exact.discrepancy.variance > 0, same, residual)
-
-
-def _tasks(
-    left: Observations, process: Process, cells: Cells, members: Tensor, held: Tensor
-) -> Iterator[tuple[Observations, Process, Tensor]]:
-    """A few of the B K patches at a time, each about its own centre."""
-    everyone = torch.arange(members.shape[:2].numel(), device=members.device)
-    for numbers in everyone.split(_PATCHES_IN_A_TASK):
-        trials, rows = numbers // members.shape[1], members.flatten(0, 1)[numbers]
-        taken = left.take(rows[:, None], trials)
-        points = taken.sites.points - cells.centres.flatten(0, 1)[numbers, None]
-        taken = replace(taken, sites=replace(taken.sites, points=points))
-        yield taken, map_tensors(process, itemgetter(trials)), torch.isin(rows, held)
-
-
-def _judged(
-    kept: Corrections, left: Observations, exact: Process, weights: Tensor, constants: Tensor
-) -> Corrections:
+def _judged(kept: Corrections, left: Observations, exact: Process, fit: PatchFit) -> Corrections:
     """With the patches' factor and the errors, from their solutions without the held runs."""
-    rows, without = kept.held_runs, replace(kept, weights=weights, constants=constants)
-    errors = _values(left)[:, rows]
+    rows, without = kept.held_runs, replace(kept, weights=fit.blind[0], constants=fit.blind[1])
+    errors = left.values_or_nan()[:, rows]
     correction = without.patchwork(left, exact).values(left.sites.points[:, rows])
-    gain = _gain(errors, correction, expected=1.0)
+    gain = _gain(errors, correction, fit.expected_gain)
     each = gain.repeat_interleave(kept.members.shape[1], 0)
     return replace(
         kept,
