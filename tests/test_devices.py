@@ -8,6 +8,7 @@ import torch_gekpls as gk
 from tests.helpers import FITTED, data, two_outputs, uniform
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.problems import get_problem
+from torch_gekpls.solvers.conjugate_gradients import CHECK_EVERY
 from torch_gekpls.support import tensors
 from torch_gekpls.support.reporting import listening
 
@@ -91,9 +92,14 @@ def test_a_step_costs_the_same_few_synchronisations_at_any_size(name, monkeypatc
     assert marks[1][0] < 1.5 * marks[0][0]
 
 
-def test_conjugate_gradients_synchronise_once_in_ten_steps():
+def test_conjugate_gradients_synchronise_once_in_ten_steps(monkeypatch):
+    expected = gk.DirectGEK(*data(30, 8), solver="matrix-free").predict(Xq := uniform(5, 8))
+    monkeypatch.setitem(CHECK_EVERY, "cpu", CHECK_EVERY["cuda"])
     model = gk.DirectGEK(*data(30, 8), solver="matrix-free")
-    assert costs_of_a_step(lambda: model.nugget, "solving")[1] == 1
+    operations, synchronisations = costs_of_a_step(lambda: model.nugget, "solving")
+    assert synchronisations == 1
+    assert operations > 1000  # of ten steps
+    torch.testing.assert_close(model.predict(Xq), expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", FITTED)

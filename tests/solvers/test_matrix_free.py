@@ -11,6 +11,8 @@ from torch_gekpls.problems import get_problem, nrmse
 from torch_gekpls.solvers import conjugate_gradients
 from torch_gekpls.solvers.linalg import add_diagonal
 from torch_gekpls.solvers.operator import GradientKernelOperator
+from torch_gekpls.solvers.preconditioner import NystromPreconditioner
+from torch_gekpls.solvers.trend_system import TrendSystem
 
 
 def gappy(device="cpu", n=20, d=4):
@@ -120,6 +122,44 @@ def test_the_trends_products_are_those_of_its_basis(level, slopes):
     close(rows.apply(terms).flatten(2), terms @ basis.mT, 1e-13)
     close(rows.adjoint(vectors), vectors.flatten(2) @ basis, 1e-13)
     close(rows.gram(), basis.mT @ basis, 1e-13)
+
+
+@pytest.mark.parametrize("levels", [(1, 1), (2, 2), (2, 1), (2, 0)])
+@pytest.mark.parametrize("singular", [False, True])
+def test_a_trend_of_far_more_inputs_than_runs_is_solved_without_its_matrix(levels, singular):
+    X, y, dy = data(6, 40, trials=(2,))
+    dy[0, 3] = dy[1, 2, 5] = torch.nan
+    if singular:  # only the values tell this input's terms
+        dy[0, :, 7] = torch.nan
+    sites = current(gk.DirectGEK(X, y, dy)).observations.sites
+    trend = Trend.at(torch.tensor(levels))
+    basis = trend.basis(sites)
+    less = basis.mT @ torch.linalg.qr(uniform(2, sites.rows, 4) - 0.5).Q * 0.99
+    system = TrendSystem(TrendRows.of(trend, sites), less)
+    assert (system._own is None) == singular
+    terms = uniform(2, 3, sites.rows, seed=1) @ basis
+    close(system.solve(terms) @ (basis.mT @ basis - less @ less.mT), terms, 1e-10)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("theta", [1e-3, 0.1])
+def test_inputs_that_share_blocks_give_the_sum_over_each(kernel, theta, monkeypatch):
+    X, y, dy = data(12, 60, trials=(2,))
+    dy[0, 3] = dy[1, :, 2] = torch.nan
+    dense, free = both(X, y, dy, kernel=kernel, trend="quadratic")
+    for model in (dense, free):
+        model.covar_module.base_kernel.theta = theta * (0.1 + uniform(60))
+    with_gram, compared = NystromPreconditioner._with_gram, []
+
+    def checked(self, total, classes):
+        expected = with_gram(self, total.clone(), None)
+        close(with_gram(self, total, classes), expected, 1e-11)
+        compared.append(classes is not None)
+        return total
+
+    monkeypatch.setattr(NystromPreconditioner, "_with_gram", checked)
+    close(free.predict(Xq := uniform(9, 60, seed=1)), dense.predict(Xq), 1e-5)
+    assert compared == [True]
 
 
 def test_sets_that_share_points_give_the_same_covariance():

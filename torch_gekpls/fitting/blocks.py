@@ -11,7 +11,7 @@ from ..kernels.profiles import half_squared_distances
 from ..kernels.trend_rows import TrendRows
 from ..kernels.trends import CONSTANT, SQUARES, Trend
 from ..solvers.folds import order_by_position
-from ..solvers.linalg import trend_cholesky
+from ..solvers.trend_system import TrendSystem
 from ..support.tensors import take_rows
 from .objective import Family, Objective
 from .wide_objective import WideObjective
@@ -53,10 +53,9 @@ def without_trend(observations: Observations, trend: Trend) -> Observations:
         return observations
     rows = TrendRows.of(trend, observations.sites)
     targets = observations.targets[:, None]
-    factor = trend_cholesky(rows.gram())
+    system = TrendSystem(rows, rows.values[..., :0])
     for _ in range(2):  # the second pass removes the round-off of the first
-        coefficients = torch.cholesky_solve(rows.adjoint(targets).mT, factor)
-        targets = targets - rows.apply(coefficients.mT)
+        targets = targets - rows.apply(system.solve(rows.adjoint(targets)))
     return replace(observations, targets=targets[:, 0])
 
 

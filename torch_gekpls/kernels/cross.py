@@ -69,6 +69,18 @@ class CrossKernel:
             block.baddbmm_(weighted[..., start:stop].mT, reach[..., :stop])
             block.baddbmm_(reach[..., start:stop].mT, weighted[..., :stop])
 
+    def add_mixed_slope_gram(self, total: Tensor, between: Tensor, by_input: Tensor) -> None:
+        """Add all of `Φᵀ W Φ` over the derivative rows, where W also ties the runs together.
+
+        Its block for an input is `between` (B, n, n) times `by_input` (B, d).
+        """
+        metric = (by_input * self.precision.square())[:, None]
+        points, inducing, mixed = self.points * metric, self.inducing, between @ self.k1
+        total.addcmul_(self.k1.mT @ mixed, (inducing * metric) @ inducing.mT)
+        half = (points @ self.points.mT).mul_(between) @ self.k1
+        half = self.k1.mT @ half.mul_(0.5).addcmul_(mixed, points @ inducing.mT, value=-1)
+        total.add_(half).add_(half.mT)
+
 
 def add_lower_product(total: Tensor, left: Tensor, right: Tensor) -> None:
     """Add `leftᵀ right`, which is symmetric, to the lower triangle of `total`."""

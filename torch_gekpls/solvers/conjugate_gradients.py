@@ -10,8 +10,8 @@ from ..support.tensors import TINY
 from .projection import TrendProjection
 
 Map = Callable[[Tensor], Tensor]
-# The host looks at the residuals only this often.
-_CHECK_EVERY = 10
+# The host looks at the residuals only this often, since a GPU waits for it. The result is the same.
+CHECK_EVERY = {"cpu": 1, "cuda": 10}
 _MOST_STEPS = 1500
 # Once its residual is enough, a trial goes on only if, at the rate of the last `_WINDOW` steps,
 # it would reach the aim in `_STEPS_TO_AIM` more.
@@ -40,15 +40,15 @@ def conjugate_gradients(
     for step in range(_MOST_STEPS):
         residual, preconditioned, correction = projection(residual)
         coefficients += correction * running[..., 0]
-        if step % _CHECK_EVERY == 0:
+        relative = _dot(residual, residual).sqrt_().div_(size)
+        least = least.minimum(relative)
+        running &= relative > aim
+        if step % _WINDOW == 0:
+            hoped = least * (least / earlier) ** (_STEPS_TO_AIM / _WINDOW)
+            running &= (relative > enough / 2) | (hoped < aim)
+            earlier = least
+        if step % CHECK_EVERY["cpu" if targets.is_cpu else "cuda"] == 0:
             advance("solving")
-            relative = _dot(residual, residual).sqrt() / size
-            least = least.minimum(relative)
-            running &= relative > aim
-            if step % _WINDOW == 0:
-                hoped = least * (least / earlier) ** (_STEPS_TO_AIM / _WINDOW)
-                running &= (relative > enough / 2) | (hoped < aim)
-                earlier = least
             if not running.any():
                 break
         energy = _dot(residual, preconditioned)

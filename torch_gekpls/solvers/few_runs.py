@@ -17,9 +17,7 @@ from ..kernels.profiles import half_squared_distances
 from ..kernels.trends import SQUARES, Trend
 from .linalg import whiten, with_least_nugget
 from .process import BASE_NUGGET, Process
-
-# Below this squared sine between its two columns, an input's own rows do not fix its trend terms.
-_LEAST_SEPARATION = 1e-6
+from .trend_system import LEAST_SEPARATION
 
 
 class Reduced(NamedTuple):
@@ -34,7 +32,7 @@ def suits(sites: Sites, trend: Trend) -> bool:
         return False
     _, slopes, idle = _own_terms(sites, trend)
     gram = slopes.mT @ slopes + idle
-    separated = gram.det() > _LEAST_SEPARATION * gram.diagonal(0, -2, -1).prod(-1)
+    separated = gram.det() > LEAST_SEPARATION * gram.diagonal(0, -2, -1).prod(-1)
     return bool(separated.all() & sites.mask()[:, 0].any(-1).all())
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product, mirror_lower
 from ..kernels.trend_rows import TrendRows
 from ..support.tensors import EPS, chunk_size, known_mean, permutation, running_sums
+from .input_classes import InputClasses, input_classes
 from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator
 from .process import Process
@@ -99,15 +101,15 @@ class NystromPreconditioner:
             (seen[:, :1] if delta is None else 1) / (on_values + noise[:, :1]),
             seen[:, 1:].any(-1, keepdim=True) / (cut * prior + noise[:, 1:]),
         ]
+        classes = None if written_out else input_classes(gains[1])
+        gains[1] = gains[1] if classes is None else classes.gains()
         self._roots = torch.cat(gains, 1).sqrt()[:, None]  # D^-½, in the modes
         self._cross = CrossKernel(points, inducing.points, process.precision, process.profile)
         self._chunk_rows = max(_CHUNK_ROWS, chunk_size(root, root[:, 0].numel()))
         self._basis = self._whitened_basis(root) if written_out else None
         if not written_out:
-            total = process.correlation(inducing, inducing)
-            for rows in self._scaled_rows():
-                add_lower_product(total, rows, rows)
-            self._factor = relative_cholesky(mirror_lower(total), _JITTER)
+            total = self._with_gram(process.correlation(inducing, inducing), classes)
+            self._factor = relative_cholesky(total, _JITTER)
 
     def scale(self, rows: Tensor) -> Tensor:
         """`D^-½ r`, in the modes of each block; (B, R, 1 + d, n) to the same shape."""
@@ -166,6 +168,22 @@ class NystromPreconditioner:
         for axes in torch.arange(d, device=roots.device).split(max(1, self._chunk_rows // n)):
             rows = self._modes.mT[:, None] @ self._cross.slope_rows(axes)
             yield rows.mul_(roots[:, 1 + axes]).flatten(1, 2)
+
+    def _with_gram(self, total: Tensor, classes: InputClasses | None) -> Tensor:
+        """Plus `Φᵀ D⁻¹ Φ`, in place."""
+        for rows in islice(self._scaled_rows(), None if classes is None else 1):
+            add_lower_product(total, rows, rows)
+        mirror_lower(total)
+        if classes is None:
+            return total
+        for sizes, shape in zip(classes.sizes.unbind(1), classes.shapes.unbind(1), strict=True):
+            between = self._modes * shape[:, None] @ self._modes.mT
+            self._cross.add_mixed_slope_gram(total, between, sizes)
+        # That sum cancels, and the inverse would be indefinite if round-off left it too small.
+        cross = self._cross
+        pulls = (cross.points * cross.precision[:, None]).square()
+        own = (pulls * (self._modes.square() @ classes.gains().mT)).sum(-1)
+        return add_diagonal(total, _JITTER * (own[:, None] @ cross.k1.square())[:, 0])
 
     def _whitened_basis(self, root: Tensor) -> Tensor:
         """Q (B, N, M), with `I - Q Qᵀ` the inverse of `I + U Uᵀ` and `U = D^-½ Φ L⁻ᵀ`."""

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ..kernels.trend_rows import TrendRows
-from .linalg import trend_cholesky, unwhiten, whiten
 from .preconditioner import NystromPreconditioner
+from .trend_system import TrendSystem
 
 
 class TrendProjection:
@@ -16,8 +16,7 @@ class TrendProjection:
     def __init__(self, rows: TrendRows, preconditioner: NystromPreconditioner) -> None:
         self.rows, self._inverse = rows, preconditioner
         self._scaled, self._moments = preconditioner.scaled_trend(rows)
-        gram = self._scaled.gram().baddbmm_(self._moments, self._moments.mT, alpha=-1)
-        self._factor = trend_cholesky(gram)
+        self._solved = TrendSystem(self._scaled, self._moments).solve
 
     def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The residual less its trend, that preconditioned, and the trend's coefficients."""
@@ -32,6 +31,3 @@ class TrendProjection:
         """Weights (B, R, 1 + d, n) that estimate these combinations (B, R, p) of coefficients."""
         coefficients = self._solved(terms)
         return self._inverse.finish(self._scaled.apply(coefficients), coefficients @ self._moments)
-
-    def _solved(self, terms: Tensor) -> Tensor:
-        return unwhiten(self._factor, whiten(self._factor, terms.mT)).mT

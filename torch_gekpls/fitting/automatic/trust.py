@@ -58,10 +58,12 @@ def read_with_care(reader: Reader, lens: Lens, folds: Folds) -> Reading:
     slope_noise = process.relative_slope_noise(design.transform(sample))
     # With few runs, a wrong derivative passes for noise on the values, or for roughness.
     rough = process.value_noise() > _MATERIAL * error
-    unaided = Trial(reader.plain(lens), design, folds, slopes=False).mean_square
     n, d = folds.runs, sample.sites.points.shape[-1]
     judged = n >= _RUNS_TO_JUDGE + 2 * d
-    idle = (unaided < _USUAL_WORTH**2 * error) & judged
+    idle = torch.zeros_like(rough)
+    if judged:
+        unaided = Trial(reader.plain(lens), design, folds, slopes=False).mean_square
+        idle = unaided < _USUAL_WORTH**2 * error
     doubtful = (biased | (slope_noise > _DOUBTFUL_NOISE) | rough | idle) & (error > _EXACT_ERROR**2)
     doubtful &= sample.sites.mask()[:, 1:].flatten(1).any(1)
     readings = [one_trial(given, trial) for trial in range(len(doubtful))]
