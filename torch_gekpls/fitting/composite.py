@@ -13,6 +13,7 @@ from ..kernels.pls import value_weights
 from ..solvers.process import ON_SLOPES, ON_VALUES, RELATIVE
 from ..support.tensors import TINY, known_mean, take_rows, where_trials
 from .objective import Objective
+from .optimisers.active import values_at
 from .optimisers.quasi_newton import minimise
 from .parameters import Parameters
 
@@ -92,8 +93,8 @@ class _Anchored:
 
 def best_of(objective: Objective, rivals: list[Parameters]) -> tuple[Parameters, Tensor]:
     """Each trial's best, and its loss."""
-    least = torch.stack([objective.evaluate(rival).value for rival in rivals], 1).min(1)
     vectors = torch.stack([rival.vector() for rival in rivals], 1)
+    least = values_at(objective, vectors).min(1)
     return Parameters.of(take_rows(vectors, least.indices)), least.values
 
 

@@ -1,5 +1,6 @@
 """The objective of blocks that have far more inputs than runs."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -28,6 +29,12 @@ class WideObjective(Objective):
         counts = (sites.mask().sum((1, 2)) - terms).clamp_min(1).to(sites.points.dtype)
         modes = observations.noise is None, True
         return WideObjective(each, observations, None, None, counts, blocks, *modes)
+
+    @property
+    def rows(self) -> int:
+        """Of a matrix as large as its working arrays."""
+        _, n, d = self.observations.sites.points.shape
+        return n * math.isqrt(d + n * n)
 
     def evaluate(self, parameters: Parameters) -> Evaluation:
         advance("likelihood")

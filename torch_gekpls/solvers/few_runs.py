@@ -25,10 +25,15 @@ class Reduced(NamedTuple):
     half_log_determinant: Tensor  # (B,): of the covariance, and of the trend's information
 
 
+def is_wide(n: int, d: int) -> bool:
+    """Whether this form is the quicker."""
+    return d >= 3 * n
+
+
 def suits(sites: Sites, trend: Trend) -> bool:
-    """Whether this form applies, and is the quicker."""
+    """Whether this form applies, and pays."""
     _, n, d = sites.points.shape
-    if sites.slots != 1 + d or sites.step is not None or trend.top > SQUARES or d < 3 * n:
+    if sites.slots != 1 + d or sites.step is not None or trend.top > SQUARES or not is_wide(n, d):
         return False
     _, slopes, idle = _own_terms(sites, trend)
     gram = slopes.mT @ slopes + idle

@@ -6,7 +6,9 @@ win in cross-validation.
 """
 
 import math
+from copy import copy
 from dataclasses import replace
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -16,8 +18,9 @@ from ...data.warping import Warp
 from ...kernels.discrepancy import Discrepancy
 from ...kernels.profiles import Profile
 from ...kernels.trends import CONSTANT
+from ...solvers.few_runs import is_wide
 from ...solvers.process import ON_SLOPES
-from ...support.tensors import take_rows, where_trials
+from ...support.tensors import joined_trials, map_tensors, take_rows, where_trials
 from ..blocks import block_objective, block_targets, choose_blocks, without_trend
 from ..composite import (
     best_of,
@@ -55,6 +58,8 @@ _RUNS_TO_SHOW_THE_RANGE = 20
 # From this many times the data's range, values alone have not earned an exponential extrapolation.
 _MOST_OVERSHOOT = 2.0
 _MILD_SHAPES = 2
+# In more, the work of an evaluation outweighs its dispatch.
+_MOST_BATCHED_INPUTS = 200
 LEAST_RUNS = 4
 _RUNS_PER_INPUT_TO_TRUST_AXES = 4
 
@@ -85,7 +90,13 @@ class Tuner:
             loss,
             Discrepancy.zero(plain.sites.points),
         )
-        design, other_axes = self._with_best_axes(self._fit(blank))
+        starts = {"plain": blank}
+        if (rotates := self._may_rotate()).any():
+            starts["turned"] = replace(blank, rotates=rotates)
+        if (rich > simple).any() and n >= LEAST_RUNS:
+            starts["curved"] = replace(blank, levels=rich)
+        fits = dict(zip(starts, self._fit_each(list(starts.values())), strict=True))
+        design, other_axes = self._with_best_axes(fits["plain"], fits.get("turned"))
         best: Trial | Validation = Trial(plain, design, folds)
         turns = design.rotates
         turns_clearly = turns & ((other_axes or design).loss > design.loss + _CLEAR_ROTATION)
@@ -110,9 +121,8 @@ class Tuner:
         ):
             challenge(can_rotate(plain), other_axes, _AXES_GAIN)
         unwarped = design
-        if (rich > simple).any():
-            curved = self._fit(replace(design, levels=rich, rotates=no))
-            challenge(rich > simple, curved, _TREND_GAIN)
+        if "curved" in fits:
+            challenge(rich > simple, fits["curved"], _TREND_GAIN)
         warp, promising = self._best_warp(unwarped)
         if promising.any():
             warped = self._fit(replace(unwarped, warp=warp))
@@ -230,23 +240,32 @@ class Tuner:
         estimate = refined(objective, found, _REFINING_STEPS, self._required, design.rotates)
         return replace(design, matern=matern, **vars(estimate))
 
-    def _with_best_axes(self, design: Design) -> tuple[Design, Design | None]:
-        """The design with the likelier axes, and the one with the others."""
+    def _fit_each(self, designs: list[Design]) -> list[Design]:
+        """As one batch where an evaluation costs little but its dispatch."""
+        (B, _, d), count = self._plain.sites.points.shape, len(designs)
+        wide = is_wide(self._blocks.shape[2], d) and self._plain.sites.slots > 1
+        if not wide or d > _MOST_BATCHED_INPUTS:
+            return [self._fit(design) for design in designs]
+        joint, again = copy(self), torch.arange(B, device=self._blocks.device).repeat(count)
+        joint._plain = map_tensors(self._plain, itemgetter(again))
+        joint._required, joint._blocks = self._required[again], self._blocks[again]
+        fitted = joint._fit(joined_trials(designs))
+        return [map_tensors(fitted, itemgetter(slice(k * B, k * B + B))) for k in range(count)]
+
+    def _may_rotate(self) -> Tensor:
         _, n, d = self._plain.sites.points.shape
-        cross_fitted = self._blocks.shape[1] > 1
-        if (
-            d == 1
-            or self._plain.sites.slots == 1
-            or not (cross_fitted or n >= _RUNS_PER_INPUT_TO_TRUST_AXES * d)
-        ):
+        judged = self._blocks.shape[1] > 1 or n >= _RUNS_PER_INPUT_TO_TRUST_AXES * d
+        return can_rotate(self._plain) & (judged and d > 1)
+
+    def _with_best_axes(self, design: Design, rival: Design | None) -> tuple[Design, Design | None]:
+        """The design with the likelier axes, and the one with the others."""
+        if rival is None:
             return design, None
-        if not (rotates := can_rotate(self._plain)).any():
-            return design, None
-        rival = self._fit(replace(design, rotates=rotates))
+        d, cross_fitted = self._plain.sites.points.shape[-1], self._blocks.shape[1] > 1
         # In a single block the axes have seen the data, so their d (d - 1) / 2 angles are charged
         # for.
         charge = 0 if cross_fitted else d * (d - 1) / self._plain.sites.rows
-        better = rotates & (rival.loss < design.loss - _ROTATION_MARGIN - charge)
+        better = rival.rotates & (rival.loss < design.loss - _ROTATION_MARGIN - charge)
         return where_trials(better, rival, design), where_trials(better, design, rival)
 
     def _misfits(self, design: Design, rivals: list[Design]) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ...support.tensors import chunk_size
+
 # Below this many rows an evaluation costs less than copying out the unfinished trials.
 _WORTHWHILE_ROWS = 64
 
@@ -22,6 +24,16 @@ class Loss(Protocol):
     def value(self, vector: Tensor) -> Tensor: ...
 
     def value_and_gradient(self, vector: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+def values_at(loss: Loss, vectors: Tensor) -> Tensor:
+    """The loss (B, S) at S vectors for each trial, (B, S, P)."""
+    B, S, _ = vectors.shape
+    if B * S * loss.rows**2 > chunk_size(vectors, 1):
+        return torch.stack([loss.value(vector) for vector in vectors.unbind(1)], 1)
+    # Small ones cost only their dispatch.
+    each = loss.select(torch.arange(B, device=vectors.device).repeat_interleave(S))
+    return each.value(vectors.flatten(0, 1)).view(B, S)
 
 
 class ActiveTrials:

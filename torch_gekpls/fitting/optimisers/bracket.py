@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...support.tensors import chunk_size
-from .active import ActiveTrials, Loss
+from .active import ActiveTrials, Loss, values_at
 
 _GOLDEN = 0.382
 _MOST_STEPS = 30
@@ -19,13 +18,8 @@ def scan(
     loss: Loss, start: Tensor, direction: Tensor, grid: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
     """The offsets `grid` and the loss at each, (B, len(grid)) both."""
-    offsets, B = start.new_tensor(grid), len(start)
-    vectors = start[:, None] + offsets[:, None] * direction[:, None]
-    if len(grid) * B * loss.rows**2 <= chunk_size(start, 1):  # small ones cost only their dispatch
-        each = loss.select(torch.arange(B, device=start.device).repeat_interleave(len(grid)))
-        values = each.value(vectors.flatten(0, 1)).view(B, -1)
-    else:
-        values = torch.stack([loss.value(vector) for vector in vectors.unbind(1)], 1)
+    offsets = start.new_tensor(grid)
+    values = values_at(loss, start[:, None] + offsets[:, None] * direction[:, None])
     return offsets.expand_as(values), values
 
 
