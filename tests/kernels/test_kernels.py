@@ -134,6 +134,16 @@ def test_taylor_rows_match_high_precision_differences(kind, step):
     )
 
 
+def test_the_matern_kernels_fall_from_one_keeps_its_digits():
+    s = torch.logspace(-9, 3, 200, dtype=torch.float64)
+    with mpmath.workdps(60):
+        radii = [mpmath.sqrt(10 * mpmath.mpf(value)) for value in s.tolist()]
+        values = [float((1 + t + t**2 / 3) * mpmath.exp(-t) - 1) for t in radii]
+        slopes = [float(((1 + t) * mpmath.exp(-t) - 1) * 5 / 3) for t in radii]
+    found = torch.stack(Profile(True).drops(s, 2))
+    torch.testing.assert_close(found, s.new_tensor([values, slopes]), rtol=2e-14, atol=0)
+
+
 @pytest.mark.parametrize("derivatives", [False, True])
 def test_trains_in_a_users_own_exact_gp(derivatives):
     X, y, dy = data(25, 2)

@@ -6,6 +6,7 @@ likelihood term 3.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,6 +21,8 @@ _LEAST_SQUARE = 1e-60
 _SERIES_BELOW = 1e-10
 # exp is many times slower near underflow, and so is all arithmetic on what it returns there.
 _LARGEST_EXPONENT = 150.0
+# Up to this radius the first term left out is below the round-off that the series avoids.
+_SINH_SERIES, _SINH_SERIES_BELOW = tuple(1 / math.factorial(k) for k in (11, 9, 7, 5, 3)), 0.25
 
 
 def half_squared_distances(left: Tensor, right: Tensor, precision: Tensor) -> Tensor:
@@ -110,9 +113,20 @@ def _matern_drops(s: Tensor, count: int) -> list[Tensor]:
     t = _matern_radius(s)
     fall = (-t).expm1()
     decay = 1 + fall
-    linear = torch.addcmul(fall, t, decay)
+    # `fall + t decay` cancels to first order. This equal form has only terms of one sign.
+    near = -0.5 * fall.square() - decay * _sinh_excess(t.clamp_max(_SINH_SERIES_BELOW))
+    linear = torch.where(t < _SINH_SERIES_BELOW, near, torch.addcmul(fall, t, decay))
     drops = [torch.addcmul(linear, s, decay, value=10 / 3)]
     return _with_series(s, [*drops, linear * (5 / 3)] if count > 1 else drops, 0.0)
+
+
+def _sinh_excess(t: Tensor) -> Tensor:
+    """`sinh t - t`."""
+    square = t.square()
+    total = square * _SINH_SERIES[0]
+    for coefficient in _SINH_SERIES[1:]:
+        total = (total + coefficient) * square
+    return total * t
 
 
 def _with_series(s: Tensor, terms: list[Tensor], start: float) -> list[Tensor]:
