@@ -18,6 +18,9 @@ _SCALE_LIMITS = (-16.0, 13.0)
 _SCALE_TOLERANCE = 0.03
 STEPS = 200
 TOLERANCE = 1e-5
+# Tighter than a hundredth of a unit of log-likelihood, a small fit takes a fifth more steps for
+# the same error. With few observations that is still a long way, so the second is the most.
+_WORTHWHILE_GAIN, _MOST_TOLERANCE = 0.01, 1e-4
 _RACE_STEPS = 5
 
 
@@ -41,6 +44,10 @@ def maximise_likelihood(
     return Parameters.of(take_rows(vectors, _leader(values)))
 
 
+def _tolerance(objective: Objective) -> Tensor:
+    return (_WORTHWHILE_GAIN / objective.totals).clamp(TOLERANCE, _MOST_TOLERANCE)
+
+
 def _leader(values: Tensor) -> Tensor:
     """Starts that reach the same optimum tie within the tolerance, and the earliest wins."""
     return (values + TOLERANCE * torch.arange(values.shape[1], device=values.device)).argmin(1)
@@ -59,7 +66,7 @@ def _descend(objective: Objective, starts: Tensor, steps: int, race: bool) -> tu
 
     flat = starts.flatten(0, 1)
     lower, upper = objective.box(Parameters.of(flat))
-    vectors, values = minimise(objective, flat, lower, upper, steps, TOLERANCE, stays)
+    vectors, values = minimise(objective, flat, lower, upper, steps, _tolerance(objective), stays)
     return vectors.view(B, S, P), values.view(B, S)
 
 
