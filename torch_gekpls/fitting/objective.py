@@ -18,7 +18,7 @@ from ..kernels.pairs import Pairs
 from ..kernels.profiles import Profile
 from ..kernels.trends import Trend
 from ..solvers.dense import basis_and_targets, factorise
-from ..solvers.linalg import LeastSquares, unwhiten, whiten
+from ..solvers.linalg import LeastSquares, inverse_of, unwhiten, whiten
 from ..solvers.process import LEAST_VARIANCE, MOST_VARIANCE, ON_SLOPES, ON_VALUES, RELATIVE, Process
 from ..support.reporting import advance
 from ..support.tensors import map_tensors
@@ -143,7 +143,7 @@ class Objective:
         if self.restricted:
             trend = unwhiten(factor, whiten(regression.factor, regression.basis.mT).mT)
             alpha = torch.cat([alpha, trend], -1)
-        weights = torch.cholesky_inverse(factor).mT.baddbmm_(alpha, alpha.mT, alpha=-1)
+        weights = inverse_of(factor).baddbmm_(alpha, alpha.mT, alpha=-1)
         del factor
         gradient = vector.new_zeros(len(variance), vector.shape[1])
         by = Parameters.of(gradient)

@@ -22,7 +22,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from ..solvers.linalg import relative_cholesky, unwhiten, whiten
+from ..solvers.linalg import inverse_of, relative_cholesky, unwhiten, whiten
 
 # Below round-off, so the first attempt is the matrix as it is.
 _FIRST_JITTER = 1e-17
@@ -63,7 +63,7 @@ class _LogDensity(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
         factor, whitened = ctx.saved_tensors
         alpha, upstream = unwhiten(factor, whitened), upstream[..., None, None]
-        inverse = torch.cholesky_inverse(factor).mT
+        inverse = inverse_of(factor)
         if alpha.shape[:-2] != inverse.shape[:-2]:  # several values share the covariance
             inverse = inverse.expand(*alpha.shape[:-2], -1, -1).clone()
         by_covariance = inverse.addcmul_(alpha, alpha.mT, value=-1).mul_(-upstream / 2)

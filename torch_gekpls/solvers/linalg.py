@@ -28,6 +28,17 @@ def unwhiten(factor: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, columns, upper=True)
 
 
+def inverse_of(factor: Tensor) -> Tensor:
+    """`(L Lᵀ)⁻¹`, contiguous."""
+    upper = _is_upper(factor)
+    return torch.cholesky_inverse(factor.mT if upper else factor, upper=upper).mT
+
+
+def _is_upper(matrix: Tensor) -> bool:
+    """Whether LAPACK gets the upper triangle, on which MKL is a tenth quicker."""
+    return matrix.is_cpu
+
+
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     """Add in place."""
     matrix.diagonal(dim1=-2, dim2=-1).add_(diagonal)
@@ -64,8 +75,9 @@ def least_nugget_cholesky(
         if matrix.requires_grad:
             factor, info = torch.linalg.cholesky_ex(matrix)
         else:  # LAPACK works in place on the transposed view, which halves the memory
-            factor, info = matrix.mT, torch.empty_like(nugget, dtype=torch.int32)
-            torch.linalg.cholesky_ex(factor, out=(factor, info))
+            info, upper = torch.empty_like(nugget, dtype=torch.int32), _is_upper(matrix)
+            torch.linalg.cholesky_ex(matrix.mT, upper=upper, out=(matrix.mT, info))
+            factor = matrix if upper else matrix.mT
         return factor, info > 0
 
     return with_least_nugget(attempt, nugget)
