@@ -103,6 +103,7 @@ def hdf5(path, transposed=False):
 WRITERS = {
     "csv.gz": lambda path: path.write_bytes(gzip.compress(CSV.encode())),
     "csv.bz2": lambda path: path.write_bytes(bz2.compress(CSV.encode())),
+    "quick.bz2": lambda path: path.write_bytes(bz2.compress(CSV.encode(), 1)),
     "csv.xz": lambda path: path.write_bytes(lzma.compress(CSV.encode("utf-16"))),
     "zip": zipped,
     "xlsx": lambda path: pd.read_csv(io.StringIO(FORMS["totals"])).to_excel(path, startrow=2),

@@ -24,7 +24,8 @@ from .table import Dialect, Table, key
 from .text import parse, read_text
 
 STANDARD_INPUT = Path("-")
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
+_COMPRESSIONS |= {b"BZh%d1AY&" % level: bz2 for level in range(1, 10)}
 _ARRAYS = {
     b"\x93NUMPY": read_npy,
     b"MATLAB 5": read_matlab,
