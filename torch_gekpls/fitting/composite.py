@@ -47,8 +47,7 @@ def metric_shapes(observations: Observations, residuals: Observations) -> Tensor
     points = observations.sites.points
     shapes = [torch.ones_like(points[:, 0])]
     if observations.sites.slots == 1:
-        values = observations.targets[:, 0].masked_fill(~observations.sites.mask()[:, 0], torch.nan)
-        shapes.append(value_weights(points, values, 1)[..., 0].square())
+        shapes.append(value_weights(points, observations.values_or_nan(), 1)[..., 0].square())
     else:
         whole, left = map(_slope_variances, (observations, residuals))
         shapes += [left.sqrt(), left, whole]

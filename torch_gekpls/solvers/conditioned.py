@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from ..data.observations import Observations, Sites
 from ..kernels.profiles import Profile, half_squared_distances
+from ..support.tensors import nearest_other
 from .linalg import add_diagonal, least_nugget_cholesky, unwhiten, whiten
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 
@@ -79,7 +80,7 @@ class ConditionedSolver:
 
 def _local_process(process: Process, inducing: Tensor) -> Process:
     distances = half_squared_distances(inducing[:, :_PROBED_POINTS], inducing, process.precision)
-    nearest = distances.topk(min(2, inducing.shape[1]), largest=False).values[..., -1].mean(1)
+    nearest = nearest_other(distances).mean(1)
     # Repeated points have no spacing.
     shorter = 1 / (2 * _REACH**2 * nearest.where(nearest > BASE_NUGGET, 1.0))
     trend = process.trend.constant()

@@ -17,7 +17,7 @@ from ..kernels.profiles import half_squared_distances
 from ..kernels.trends import SQUARES, Trend
 from .linalg import whiten, with_least_nugget
 from .process import BASE_NUGGET, Process
-from .trend_system import LEAST_SEPARATION
+from .trend_system import are_separated
 
 
 class Reduced(NamedTuple):
@@ -36,9 +36,7 @@ def suits(sites: Sites, trend: Trend) -> bool:
     if sites.slots != 1 + d or sites.step is not None or trend.top > SQUARES or not is_wide(n, d):
         return False
     _, slopes, idle = _own_terms(sites, trend)
-    gram = slopes.mT @ slopes + idle
-    separated = gram.det() > LEAST_SEPARATION * gram.diagonal(0, -2, -1).prod(-1)
-    return bool(separated.all() & sites.mask()[:, 0].any(-1).all())
+    return are_separated(slopes.mT @ slopes + idle) and bool(sites.mask()[:, 0].any(-1).all())
 
 
 def reduce(observations: Observations, process: Process, targets: Tensor) -> Reduced:

@@ -16,9 +16,9 @@ from .dense import DenseSolver
 from .matrix_free import MatrixFreeSolver
 from .process import PosteriorMean, Process
 
-# Blocks with gradients are iterated: a third of this size would lower the error far less.
+# Blocks with gradients are iterated: a third of this size lowers the error less.
 _RUNS_WITH_GRADIENTS, _RUNS_WITHOUT, _RANK = 400, 1200, 200
-# Most of a block's solution is noise to the other runs, so more digits gain under 1%.
+# Most of a block's solution is noise to the other runs, so a rough one serves.
 _TOLERANCES = (0.02, 0.1)
 # Here bringing the later blocks up to date costs about as much as solving them. More runs make
 # several sweeps, which are averaged, so that the time stays linear in n.

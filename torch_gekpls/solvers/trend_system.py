@@ -9,7 +9,7 @@ from .linalg import add_diagonal, trend_cholesky, unwhiten, whiten
 # With this many terms for each run and column of U, the low-rank form is the quicker.
 _TERMS_PER_RANK = 3
 # Below this squared sine between its two columns, an input's own rows do not fix its trend terms.
-LEAST_SEPARATION = 1e-6
+_LEAST_SEPARATION = 1e-6
 
 
 class TrendSystem:
@@ -55,11 +55,16 @@ class TrendSystem:
         return torch.cat([columns[:, :1] / self._unit, mixed.flatten(1, 2)], 1)
 
 
+def are_separated(gram: Tensor) -> bool:
+    """Whether every input's block (..., k, k) fixes its own trend terms."""
+    return bool((gram.det() > _LEAST_SEPARATION * gram.diagonal(0, -2, -1).prod(-1)).all())
+
+
 def _own_whitening(rows: TrendRows) -> Tensor | None:
     """The inverse Cholesky factors (B, d, k, k) of the inputs' blocks, if none is singular."""
     gram = rows.slopes @ rows.slopes.mT
     unused = (rows.values[:, rows.terms] == 0).all(-1) & (gram.diagonal(0, -2, -1) == 0)
     gram = add_diagonal(gram, unused.to(gram.dtype))
-    if not (gram.det() > LEAST_SEPARATION * gram.diagonal(0, -2, -1).prod(-1)).all():
+    if not are_separated(gram):
         return None
     return whiten(torch.linalg.cholesky(gram), torch.ones_like(gram[..., 0]).diag_embed())

@@ -166,6 +166,11 @@ def known_mean(values: Tensor, dim: int) -> Tensor:
     return values.nanmean(dim).nan_to_num(0.0)
 
 
+def nearest_other(distances: Tensor) -> Tensor:
+    """From each point's distances (..., n), among which is its own, that to its neighbour."""
+    return distances.topk(min(2, distances.shape[-1]), largest=False).values[..., -1]
+
+
 def permutation(count: int, seed: int, device: torch.device) -> Tensor:
     """A seeded permutation, the same on every device, that leaves the global random state alone."""
     generator = torch.Generator().manual_seed(seed)

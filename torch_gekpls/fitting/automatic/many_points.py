@@ -84,7 +84,7 @@ class ManyPoints(Automatic):
         trial = InducingSolver(held, process, inducing, sums.weighted(noise))
         fit = fit.choosing(inducing_points=inducing, wild_gradients=wild)
         fit = _with_process(fit, trial, noise)
-        x, values = held.sites.points, held.targets[:, 0].where(held.sites.mask()[:, 0], torch.nan)
+        x, values = held.sites.points, held.values_or_nan()
         misses = Misses.of(
             scaling, held, fit.process(), values - trial.mean.values(x), trial.variance(x)
         )

@@ -17,7 +17,14 @@ from ...solvers.patches import OVERLAP, Residual, is_iterated, patch_runs, solve
 from ...solvers.process import MOST_VARIANCE, ON_SLOPES, Process
 from ...solvers.sweeps import MOST_SWEPT_RUNS, blocks, even_cells, sweep
 from ...solvers.tiling import tile
-from ...support.tensors import TINY, known_mean, map_tensors, permutation, where_trials
+from ...support.tensors import (
+    TINY,
+    known_mean,
+    map_tensors,
+    nearest_other,
+    permutation,
+    where_trials,
+)
 from ..blocks import block_objective, choose_blocks
 from ..composite import metric_shapes, mixed_optimum, refined
 from ..objective import Family
@@ -48,7 +55,7 @@ def spans_few_directions(points: Tensor, precision: Tensor) -> bool:
     """Whether a patch of a few runs can be small, in every trial."""
     points = points[:, :: -(-points.shape[1] // _PROBED_RUNS)]
     distances, n = half_squared_distances(points, points, precision), points.shape[1]
-    nearest = distances.topk(min(2, n), largest=False).values[..., -1]
+    nearest = nearest_other(distances)
     return bool((nearest.mean(1) <= n**_LOCAL_POWER * distances.mean((1, 2))).all())
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...data.runs import Runs
-from ...support.tensors import TINY, known_mean, permutation
+from ...support.tensors import TINY, known_mean, nearest_other, permutation
 
 # A mean that differs by this many standard errors is no chance, even among a thousand.
 _SHIFT = 5.0
@@ -41,5 +41,5 @@ def _is_fair(runs: Runs, count: int) -> bool:
     own, others = (
         torch.cdist(part[:, :: -(-part.shape[1] // _PROBES)], early) for part in (early, later)
     )
-    own = own.topk(min(2, count), largest=False).values[..., -1]
+    own = nearest_other(own)
     return bool((others.amin(-1).mean(1) <= _FARTHER * own.mean(1)).all())

@@ -75,7 +75,7 @@ def solve(observations: Observations, process: Process, precise: bool = False) -
     _, n, d = observations.sites.points.shape
     if precise or d < n:
         return MatrixFreeSolver(observations, process, PRECISE if precise else ROUGH)
-    # So few steps do not repay a larger preconditioner, whose cost grows with d.
+    # So few steps do not repay a larger preconditioner.
     return MatrixFreeSolver(observations, process, ROUGH, most_rank=n)
 
 
