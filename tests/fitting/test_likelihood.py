@@ -149,7 +149,7 @@ def test_the_training_covariance_has_autograds_first_and_second_derivatives(name
     process, rows = state.fit.process(), training_rows(state)
 
     def covariance(precision, variance):
-        changed = replace(process, precision=precision, variance=variance)
+        changed = replace(process.with_first(precision=precision), variance=variance)
         return rows.prior(changed, torch.zeros(())).covariance_matrix
 
     inputs = [part.clone().requires_grad_() for part in (process.precision, process.variance)]

@@ -5,11 +5,11 @@ import torch
 
 from tests.helpers import uniform
 from torch_gekpls.data.observations import Observations, Sites
+from torch_gekpls.fitting.discrepancy import Discrepancy
 from torch_gekpls.fitting.objective import Family, Objective
 from torch_gekpls.fitting.parameters import Parameters
 from torch_gekpls.fitting.wide_objective import WideObjective
-from torch_gekpls.kernels.discrepancy import Discrepancy
-from torch_gekpls.kernels.profiles import Profile
+from torch_gekpls.kernels.profiles import GAUSSIAN, Profile
 from torch_gekpls.kernels.trends import Trend
 
 TRIALS, BLOCKS, N, D = 3, 2, 4, 13
@@ -33,10 +33,10 @@ def test_it_is_the_dense_restricted_likelihood(scale, gaps, known_noise):
     observations, precision = blocks(gaps, known_noise), uniform(TRIALS, D, seed=2) + 0.1
     learned = torch.tensor([[0, 0, 0], [1, 1, 1], [0, 1, 0]]).bool()
     family = Family(
-        None, Profile(torch.tensor([0, 1, 1]).bool()), Trend.at(torch.arange(3)), learned
+        None, Profile(torch.tensor([0, 0.4, 1]).double()), Trend.at(torch.arange(3)), learned
     )
     if gaps:
-        family = replace(family, discrepancy=Discrepancy(precision[:, 0], precision))
+        family = replace(family, value_terms=Discrepancy(precision[:, 0], precision).terms())
     wide = WideObjective.of_blocks(observations, family, BLOCKS)
     dense = Objective.of(observations, family, BLOCKS, restricted=True)
     assert isinstance(wide, WideObjective)
@@ -51,5 +51,5 @@ def test_it_is_the_dense_restricted_likelihood(scale, gaps, known_noise):
 def test_an_input_that_cannot_fix_its_own_trend_is_left_to_the_dense_form():
     observations = blocks()
     observations.sites.points[0, :, 0] = 0.3
-    family = Family(None, Profile(False), Trend.at(torch.full((TRIALS,), 2)), None)
+    family = Family(None, GAUSSIAN, Trend.at(torch.full((TRIALS,), 2)), None)
     assert type(WideObjective.of_blocks(observations, family, BLOCKS)) is Objective

@@ -10,7 +10,7 @@ from tests.helpers import KERNELS, close, correlation, data, uniform, wavy
 from torch_gekpls import KPLSGradKernel, KPLSKernel
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels.pairs import Pairs
-from torch_gekpls.kernels.profiles import Profile
+from torch_gekpls.kernels.profiles import GAUSSIAN, MATERN
 
 
 class TestGaussian(unittest.TestCase, BaseKernelTestCase):
@@ -128,7 +128,9 @@ def test_taylor_rows_match_high_precision_differences(kind, step):
             [float(sum(u * v * k(a, b) for u, a in r for v, b in c)) for c in rows] for r in rows
         ]
     close(
-        Pairs.between(sites, sites).matrix(precision, Profile(kind == "matern52"))[0],
+        Pairs.between(sites, sites).matrix(precision, MATERN if kind == "matern52" else GAUSSIAN)[
+            0
+        ],
         expected,
         1e-14 / step,
     )
@@ -140,7 +142,7 @@ def test_the_matern_kernels_fall_from_one_keeps_its_digits():
         radii = [mpmath.sqrt(10 * mpmath.mpf(value)) for value in s.tolist()]
         values = [float((1 + t + t**2 / 3) * mpmath.exp(-t) - 1) for t in radii]
         slopes = [float(((1 + t) * mpmath.exp(-t) - 1) * 5 / 3) for t in radii]
-    found = torch.stack(Profile(True).drops(s, 2))
+    found = torch.stack(MATERN.drops(s, 2))
     torch.testing.assert_close(found, s.new_tensor([values, slopes]), rtol=2e-14, atol=0)
 
 

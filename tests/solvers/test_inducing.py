@@ -9,7 +9,8 @@ from tests.helpers import KERNELS, close, data, uniform, wavy
 from torch_gekpls.data import sources
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels import cross
-from torch_gekpls.kernels.discrepancy import Discrepancy
+from torch_gekpls.kernels.profiles import MATERN
+from torch_gekpls.kernels.terms import Term
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import normal_equations
@@ -94,7 +95,8 @@ def test_added_runs_condition_the_covariance_as_a_normal_law_does(kernel, delta)
     model.covar_module.base_kernel.theta = 3.0
     runs, process = current(model).observations, current(model).solver.process
     if delta:
-        process = replace(process, discrepancy=Discrepancy(y.new_tensor([delta]), 4 + 0 * X[:1]))
+        unseen = Term(MATERN, 4 + 0 * X[:1], y.new_tensor([delta]))
+        process = replace(process, terms=(*process.terms, unseen))
     old, new, x = runs.sliced(slice(40)), runs.sliced(slice(40, None)), uniform(1, 5, 3) - 0.5
     points = old.sites.points[:, :9]
     before = InducingSolver(old, process, points, weighted_sums(old, points, process))

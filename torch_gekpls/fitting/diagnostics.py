@@ -63,8 +63,7 @@ def _uncorrelated(solver: Solver, points: Tensor) -> Tensor:
     some = points[:, :: -(-points.shape[1] // _PROBES)]
     nearest = half_squared_distances(some, points, solver.process.precision).topk(2, largest=False)
     alone = solver.process.profile.terms(nearest.values[..., 1], 1)[0].mean(1) < _FLAT
-    delta = solver.process.discrepancy
-    return alone if delta is None else alone & (delta.variance == 0)
+    return alone & (alone.new_ones(1, 1) * solver.process.prior_variance() == 1)[:, 0]
 
 
 def _which(trial: Tensor, count: int) -> str:

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..data.lens import Lens
 from ..data.scaling import Scaling
-from ..kernels.discrepancy import Discrepancy
 from ..kernels.profiles import Profile
 from ..kernels.trends import Trend
 from ..solvers.process import Process
+from .discrepancy import Discrepancy
 from .objective import Family
 from .parameters import Parameters
 
@@ -65,7 +65,7 @@ class Fit:
             Profile.of(self.matern),
             Trend.at(self.levels),
             learned,
-            self.discrepancy.or_none(),
+            self.discrepancy.terms(),
         )
 
     def process(self) -> Process:

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
-from ..kernels.discrepancy import Discrepancy
 from ..kernels.pairs import Pairs
 from ..kernels.profiles import Profile
+from ..kernels.terms import Term
 from ..kernels.trends import Trend
 from ..solvers.dense import basis_and_targets, factorise
 from ..solvers.linalg import LeastSquares, inverse_of, unwhiten, whiten
@@ -33,15 +33,14 @@ class Family:
     profile: Profile
     trend: Trend
     learned: Tensor | None  # (B, 3): which noises are learned; None for none at all
-    discrepancy: Discrepancy | None = None  # fixed beside the process variance
+    value_terms: tuple[Term, ...] = ()  # fixed beside the process variance
 
     def process(self, logs: Parameters) -> Process:
         theta = logs.theta.exp()
         eta = theta if self.mixing is None else (self.mixing * theta[:, None]).sum(-1)
         noise = None if self.learned is None else logs.noise.exp() * self.learned
-        return Process(
-            2 * eta, self.profile, self.trend, logs.variance.exp(), noise, self.discrepancy
-        )
+        terms = Term(self.profile, 2 * eta), *self.value_terms
+        return Process(terms, self.trend, logs.variance.exp(), noise)
 
 
 class Evaluation(NamedTuple):

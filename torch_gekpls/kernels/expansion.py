@@ -73,7 +73,7 @@ class Expansion:
         return self._sum(x, self.profile.drops(s, count)) + (constant + (x @ slopes)[..., 0])
 
     def _sum(self, x: Tensor, terms: list[Tensor]) -> Tensor:
-        if self.sites.slots > 1 and self.profile.gaussian:  # its two terms are one
+        if self.sites.slots > 1 and self.profile.is_gaussian:  # its two terms are one
             return self._projections(x).add_(self.weights[:, :1]).mul(terms[0]).sum(-1)
         result = (terms[0] @ self.weights[:, 0, :, None])[..., 0]
         if self.sites.slots > 1:

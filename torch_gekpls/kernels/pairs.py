@@ -116,7 +116,7 @@ class Pairs:
         if self.right.slots == 1:
             return torch.cat([k0, k1 * left], 1)
         blocks = _outer(torch.cat([k1, k2 * left], 1), right)
-        if not profile.gaussian:
+        if not profile.is_gaussian:
             blocks[:, :, :, 0] = torch.cat([k0, k1 * left], 1)
         return self._add_to_partners(blocks, k1 * own)
 
@@ -133,7 +133,7 @@ class Pairs:
         first_column = torch.cat([k0, profile.increment(s[:, None], left) / step], 1)
         if self.right.slots == 1:
             return first_column
-        if profile.gaussian:  # the two steps factorise, apart from those along one axis
+        if profile.is_gaussian:  # the two steps factorise, apart from those along one axis
             blocks = _outer(first_column, profile.increment(s.new_zeros(()), right) / step)
             if self.left.slots == 1:
                 return blocks

@@ -7,8 +7,9 @@ likelihood term 3.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,46 +46,76 @@ def _less_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Profile:
-    """Gaussian or Matérn 5/2: the same for all trials, or chosen for each by a (B,) mask."""
+    """`k(s) = w matérn(s) + (1 - w) exp(-c s)`, with Matérn's smoothness of 5/2.
 
-    matern: bool | Tensor
+    Each is a number for all trials, or (B,). A share of 0.0 or 1.0 computes only its own part.
+    """
+
+    matern_share: float | Tensor  # w
+    gaussian_rate: float | Tensor = 1.0  # c
 
     @staticmethod
-    def of(matern: Tensor) -> Profile:
-        count = int(matern.sum())
-        return Profile(bool(count) if count in (0, matern.numel()) else matern.flatten())
+    def of(matern_share: Tensor, gaussian_rate: Tensor | None = None) -> Profile:
+        if (matern_share == 1).all():
+            return MATERN
+        matern_share = matern_share.double() if matern_share.dtype == torch.bool else matern_share
+        if gaussian_rate is not None and (gaussian_rate != 1).any():
+            return Profile(matern_share.flatten(), gaussian_rate.flatten())
+        return Profile(matern_share.flatten()) if matern_share.any() else GAUSSIAN
 
     @property
-    def gaussian(self) -> bool:
-        return self.matern is False
+    def is_gaussian(self) -> bool:
+        """Whether all its terms are the same."""
+        return not isinstance(self.matern_share, Tensor) and self.matern_share == 0
 
     def terms(self, s: Tensor, count: int) -> list[Tensor]:
         """The first `count` terms at `s` (B, ...)."""
-        return self._choose(lambda: [_decay(s)] * count, lambda: _matern_terms(s, count))
+        return self._mixed(s, _decay, lambda: _matern_terms(s, count), range(count))
 
     def drops(self, s: Tensor, count: int) -> list[Tensor]:
         """Up to two terms less their values at zero, which keeps their digits where s is small."""
-        return self._choose(lambda: [(-s).expm1()] * count, lambda: _matern_drops(s, count))
+        return self._mixed(s, lambda t: (-t).expm1(), lambda: _matern_drops(s, count), range(count))
 
     def increment(self, s: Tensor, change: Tensor, term: int = 0) -> Tensor:
         """Term 0 or 1 at `s + change` minus that at `s`, free of cancellation."""
-        return self._choose(
-            lambda: [_increment(s, change, 1.0, 0.0)], lambda: [_matern_increment(s, change, term)]
+        return self._mixed(
+            change,
+            lambda t: _increment(self._faster(s), t, 1.0, 0.0),
+            lambda: [_matern_increment(s, change, term)],
+            [term],
         )[0]
 
     def slope_variance(self, precision: Tensor) -> Tensor:
         """The prior variance of each partial derivative, (B, d)."""
-        return self._choose(lambda: [precision], lambda: [precision * (5 / 3)])[0]
+        share, rate = (_per_trial(x, precision) for x in (self.matern_share, self.gaussian_rate))
+        return precision * (share * (5 / 3) + (1 - share) * rate)
 
-    def _choose(
-        self, gaussian: Callable[[], list[Tensor]], matern: Callable[[], list[Tensor]]
+    def _faster(self, s: Tensor) -> Tensor:
+        rate = self.gaussian_rate
+        return s * _per_trial(rate, s) if isinstance(rate, Tensor) else s
+
+    def _mixed(
+        self,
+        s: Tensor,
+        gaussian: Callable[[Tensor], Tensor],
+        matern: Callable[[], list[Tensor]],
+        orders: Sequence[int],
     ) -> list[Tensor]:
-        if isinstance(self.matern, bool):
-            return matern() if self.matern else gaussian()
+        if not isinstance(self.matern_share, Tensor):
+            return matern() if self.matern_share else [gaussian(s)] * len(orders)
+        share, rate = (_per_trial(x, s) for x in (self.matern_share, self.gaussian_rate))
+        smooth = gaussian(self._faster(s))
         return [
-            torch.where(self.matern.view(-1, *[1] * (rough.ndim - 1)), rough, smooth)
-            for rough, smooth in zip(matern(), gaussian(), strict=True)
+            torch.addcmul(rough * share, smooth, (1 - share) * rate**order)
+            for rough, order in zip(matern(), orders, strict=True)
         ]
+
+
+GAUSSIAN, MATERN = Profile(0.0), Profile(1.0)
+
+
+def _per_trial(value: float | Tensor, like: Tensor) -> Any:
+    return value.view(-1, *[1] * (like.ndim - 1)) if isinstance(value, Tensor) else value
 
 
 def _decay(exponent: Tensor) -> Tensor:

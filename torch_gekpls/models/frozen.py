@@ -26,9 +26,11 @@ class _KernelSum(_Constants):
 
     def __init__(self, expansion: Expansion, unit: Tensor) -> None:
         super().__init__()
-        sites, precision, matern = expansion.sites, expansion.precision, expansion.profile.matern
-        self.matern = matern if isinstance(matern, bool) else None
-        self._hold(mask=None if isinstance(matern, bool) else matern)
+        sites, precision, profile = expansion.sites, expansion.precision, expansion.profile
+        self.profile = None if isinstance(profile.matern_share, Tensor) else profile
+        if self.profile is None:
+            share, rate = (torch.ones_like(precision[:, 0]) * x for x in vars(profile).values())
+            self._hold(matern_share=share, gaussian_rate=rate)
         self.by_differences, self.is_flat = sites.step is not None, expansion.is_flat
         if self.by_differences:
             self._hold(points=sites.points, axes=sites.axes, seen=sites.seen, step=sites.step)
@@ -44,12 +46,12 @@ class _KernelSum(_Constants):
             weights=expansion.weights[:, :1],
             pulls=(expansion.pulls * unit).mT if sites.slots > 1 else None,
             # The Gaussian kernel is its own derivative, so its two sums are one.
-            anchors=expansion.weights[:, :1] * (matern is False) - expansion.anchors,
+            anchors=expansion.weights[:, :1] * profile.is_gaussian - expansion.anchors,
         )
 
     def forward(self, x: Tensor) -> Tensor:
         held: dict = self._buffers  # attributes would take as long as the arithmetic
-        profile = Profile(held["mask"] if self.matern is None else self.matern)
+        profile = self.profile or Profile(held["matern_share"], held["gaussian_rate"])
         if self.by_differences:
             sites = Sites(held["points"], held["axes"], held["seen"], held["step"])
             expansion = Expansion.of(sites, held["weights"], held["precision"], profile)
@@ -62,7 +64,9 @@ class _KernelSum(_Constants):
             parts = terms[0] * held["weights"]
         else:
             parts = torch.baddbmm(held["anchors"], x, held["pulls"]) * terms[1]
-            parts = parts if profile.gaussian else torch.addcmul(parts, terms[0], held["weights"])
+            parts = (
+                parts if profile.is_gaussian else torch.addcmul(parts, terms[0], held["weights"])
+            )
         if not self.is_flat:
             return parts.sum(-1)
         return parts.sum(-1) + (held["constant"] + torch.bmm(x, held["slopes"])[..., 0])

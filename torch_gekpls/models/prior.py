@@ -111,7 +111,8 @@ class _Covariance(torch.autograd.Function):
         if torch.is_grad_enabled():  # a second derivative will follow, so autograd does it all
 
             def build(precision: Tensor, variance: Tensor) -> Tensor:
-                return rows.covariance(replace(ctx.process, precision=precision, variance=variance))
+                changed = ctx.process.with_first(precision=precision)
+                return rows.covariance(replace(changed, variance=variance))
 
             return *torch.func.vjp(build, precision, variance)[1](by), None, None
         process = map_tensors(ctx.process, Tensor.detach)

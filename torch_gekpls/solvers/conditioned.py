@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.observations import Observations, Sites
-from ..kernels.profiles import Profile, half_squared_distances
+from ..kernels.profiles import MATERN, half_squared_distances
 from ..support.tensors import nearest_other
 from .linalg import add_diagonal, least_nugget_cholesky, unwhiten, whiten
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
@@ -83,6 +83,5 @@ def _local_process(process: Process, inducing: Tensor) -> Process:
     nearest = nearest_other(distances).mean(1)
     # Repeated points have no spacing.
     shorter = 1 / (2 * _REACH**2 * nearest.where(nearest > BASE_NUGGET, 1.0))
-    trend = process.trend.constant()
-    local = replace(process, precision=process.precision * shorter[:, None], trend=trend)
-    return replace(local, profile=Profile(True), discrepancy=None)
+    local = process.with_first(profile=MATERN, precision=process.precision * shorter[:, None])
+    return local.gradient_part().with_constant_trend()

@@ -77,8 +77,7 @@ class DirectionalKriging:
         rows = self._rows_of(self, direction)
         s = half_squared_distances(offset, self.points, process.precision)
         k0, k1 = process.profile.terms(s, 2)
-        if process.discrepancy is not None:
-            k0 = k0 + process.discrepancy.between(offset, self.points)
+        k0 = process.plus_value_terms(k0, offset, self.points)
         k0, pulled = k0 * self.valued, offset * self.precision
         with_fixed = torch.cat([k0, k1 * (pulled @ self.radial.mT - self._own)], -1)
         with_third = k1 * ((pulled * offset) @ self.seen.mT - pulled @ self.radial.mT) * rows.used

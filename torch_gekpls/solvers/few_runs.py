@@ -63,8 +63,7 @@ def _attempt(
     (B, n, d), seen = sites.points.shape, sites.mask().to(y.dtype)
     x, identity = sites.points - sites.points.mean(1, keepdim=True), seen.new_ones(n).diag()
     k0, k1, k2 = process.profile.terms(half_squared_distances(x, x, precision), 3)
-    if process.discrepancy is not None:
-        k0 = k0 + process.discrepancy.between(x, x)
+    k0 = process.plus_value_terms(k0, x, x)
     blocks = torch.cat([k0[:, None], k1[:, None] * precision[..., None, None]], 1)
     blocks = blocks * (seen[..., None] * seen[:, :, None])
     blocks = blocks + process.diagonal(observations, nugget).diag_embed()

@@ -13,7 +13,7 @@ from ..support.memory import require_memory
 from ..support.tensors import permutation, plain_tensors, take_rows
 from .conditioned import ConditionedSolver
 from .linalg import relative_cholesky, unwhiten, whiten
-from .normal_equations import NormalEquations, add_observations, discrepancy_points, row_features
+from .normal_equations import NormalEquations, add_observations, row_features, value_term_points
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 from .protocols import Backend, Size, Summary, System
 
@@ -56,9 +56,8 @@ class InducingSolver:
         self.prior = inducing_prior(inducing, process) if prior is None else prior
         system, end = sums.gram.clone(), M + term_count(process.trend.top, inducing.shape[-1])
         system[:, :M, :M] += self.prior
-        self._own = discrepancy_points(inducing, process)
-        if process.discrepancy is not None:
-            system[:, end:, end:] += process.discrepancy.between(self._own, self._own)
+        self._own = value_term_points(inducing, process)
+        system[:, end:, end:] += process.plus_value_terms(0.0, self._own, self._own)
         self._factor = relative_cholesky(mirror_lower(system), _JITTER)
         self.solution = unwhiten(self._factor, whiten(self._factor, sums.moments[..., None]))[
             ..., 0
@@ -74,8 +73,9 @@ class InducingSolver:
     @cached_property
     @plain_tensors()
     def _prior_factors(self) -> list[Tensor]:
-        delta = self.process.discrepancy
-        priors = [self.prior] + ([] if delta is None else [delta.between(self._own, self._own)])
+        priors = [self.prior]
+        if self.process.value_terms:
+            priors.append(self.process.plus_value_terms(0.0, self._own, self._own))
         return [relative_cholesky(prior, BASE_NUGGET) for prior in priors]
 
     def features(self, sites: Sites) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.patchwork import Cells
-from ..kernels.profiles import Profile, half_squared_distances
+from ..kernels.profiles import GAUSSIAN, half_squared_distances
 
 # It is unrelated from run to run. At this precision over the runs' spread, two
 # runs are correlated by 1e-7, and a nearest neighbour in ten inputs by 0.15.
@@ -44,4 +44,4 @@ class Misfit:
 
 
 def _correlation(left: Tensor, right: Tensor, precision: Tensor) -> Tensor:
-    return Profile(False).terms(half_squared_distances(left, right, precision), 1)[0]
+    return GAUSSIAN.terms(half_squared_distances(left, right, precision), 1)[0]

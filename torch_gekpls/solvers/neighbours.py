@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..kernels.patchwork import Cells
-from ..kernels.profiles import Profile, half_squared_distances
+from ..kernels.profiles import MATERN, half_squared_distances
 from ..support.tensors import TINY, in_chunks, not_negative, take_rows
 from .linalg import relative_cholesky, whiten
 from .process import ON_VALUES, Process
@@ -66,7 +66,7 @@ class NearbyRuns:
         distances = half_squared_distances(x, points, metric) + 1e6 * ~valued[:, None]
         near, fade = faded_neighbours(distances, _NEIGHBOURS)
         offsets = (take_rows(points, near) - x[:, :, None]).flatten(0, 1)
-        each, matern = metric.repeat_interleave(x.shape[1], 0), Profile(True)
+        each, matern = metric.repeat_interleave(x.shape[1], 0), MATERN
         between = matern.terms(half_squared_distances(offsets, offsets, each), 1)[0]
         cross = matern.terms(offsets.square() @ each[..., None] / 2, 1)[0]
         fade, nugget = fade.flatten(0, 1), (noise + _JITTER).repeat_interleave(x.shape[1])

@@ -15,19 +15,19 @@ from ..support.reporting import advance
 from .process import Process
 
 _CHUNK_RUNS = 1024
-# δ is the smaller part, and is learned from the values alone. Saved sums depend on this number.
-_DISCREPANCY_POINTS = 1000
+# For the terms that only values see, which are the smaller part. Saved sums depend on this number.
+_VALUE_TERM_POINTS = 1000
 
 
-def discrepancy_points(inducing: Tensor, process: Process) -> Tensor:
-    return inducing[:, : 0 if process.discrepancy is None else _DISCREPANCY_POINTS]
+def value_term_points(inducing: Tensor, process: Process) -> Tensor:
+    return inducing[:, : _VALUE_TERM_POINTS if process.value_terms else 0]
 
 
 def value_features(kernel: Tensor, points: Tensor, inducing: Tensor, process: Process) -> Tensor:
     """The rows of Φ for values at `points`, given its first M columns."""
     parts = [kernel, process.trend.values(points)]
-    if process.discrepancy is not None:
-        parts.append(process.discrepancy.between(points, discrepancy_points(inducing, process)))
+    if process.value_terms:
+        parts.append(process.plus_value_terms(0.0, points, value_term_points(inducing, process)))
     return torch.cat(parts, -1)
 
 
@@ -35,8 +35,8 @@ def row_features(sites: Sites, inducing: Tensor, process: Process) -> Tensor:
     """The rows of Φ, written out, (B, N, ·)."""
     kernel = process.gradient_part().correlation(sites, Sites.of_values(inducing))
     parts = [kernel, process.trend.basis(sites)]
-    if process.discrepancy is not None:
-        own = process.discrepancy.between(sites.points, discrepancy_points(inducing, process))
+    if process.value_terms:
+        own = process.plus_value_terms(0.0, sites.points, value_term_points(inducing, process))
         own = own * sites.mask()[:, 0, :, None]
         parts.append(torch.nn.functional.pad(own, (0, 0, 0, sites.rows - own.shape[1])))
     return torch.cat(parts, -1)
@@ -45,7 +45,7 @@ def row_features(sites: Sites, inducing: Tensor, process: Process) -> Tensor:
 @dataclass(frozen=True)
 class NormalEquations:
     """`Φᵀ W Φ` (lower triangle) and `Φᵀ W y`; Φ has M kernel functions, the trend's terms,
-    and then any kernel functions of the discrepancy, which only values see."""
+    and then any kernel functions of the terms that only values see."""
 
     gram: Tensor  # (B, M + p, M + p)
     moments: Tensor  # (B, M + p)
@@ -53,7 +53,7 @@ class NormalEquations:
     @staticmethod
     def zeros(inducing: Tensor, process: Process) -> NormalEquations:
         B, M, d = inducing.shape
-        size = M + term_count(process.trend.top, d) + discrepancy_points(inducing, process).shape[1]
+        size = M + term_count(process.trend.top, d) + value_term_points(inducing, process).shape[1]
         return NormalEquations(inducing.new_zeros(B, size, size), inducing.new_zeros(B, size))
 
     def plus(self, other: NormalEquations, factor: Tensor | float = 1.0) -> NormalEquations:

@@ -37,8 +37,7 @@ class GradientKernelOperator(LinearOperator):
         points = observations.sites.points
         s = half_squared_distances(points, points, process.precision)
         k0, k1, k2 = process.profile.terms(s, 3)
-        if process.discrepancy is not None:  # k0 is used between values alone
-            k0 = k0 + process.discrepancy.between(points, points)
+        k0 = process.plus_value_terms(k0, points, points)  # k0 is used between values alone
         seen = observations.sites.mask().to(points.dtype)
         diagonal = process.diagonal(observations, nugget)
         return GradientKernelOperator(points, process.precision, k0, k1, k2, diagonal, seen)

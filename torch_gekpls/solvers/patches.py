@@ -46,6 +46,29 @@ _PROBED_RUNS, _PROBED_VARIANCES = 400, 16
 # The misfit is at most two thirds of the variance, so that the rest still tells places apart.
 _MOST_ODDS = 2.0
 
+# The keys of a saved model. Rename what is on their right as the code changes, never a key.
+_KEYS = {
+    "exact_runs": "exact_runs",
+    "is_dense": "is_dense",
+    "overall.precision": "overall.precision",
+    "overall.points": "overall.points",
+    "overall.weights": "overall.weights",
+    "overall.coefficients": "overall.coefficients",
+    "overall.on_discrepancy": "overall.on_value_terms",
+    "residual.precision": "residual.precision",
+    "residual.matern": "residual.matern_share",
+    "residual.noise": "residual.noise",
+    "residual.variance": "residual.variance",
+    "cells.centres": "cells.centres",
+    "cells.spreads": "cells.spreads",
+    "cells.metric": "cells.metric",
+    "members": "members",
+    "weights": "weights",
+    "constants": "constants",
+    "held_runs": "held_runs",
+    "held_errors": "held_errors",
+}
+
 
 def patch_runs(n: int, slots: int) -> int:
     runs = _PATCH_ROWS // slots
@@ -82,12 +105,11 @@ class Overall:
     points: Any = None
     weights: Any = None
     coefficients: Any = None
-    on_discrepancy: Any = None
+    on_value_terms: Any = None
 
     def mean(self, process: Process) -> PosteriorMean:
-        trend = process.trend.constant()
-        process = replace(process, precision=self.precision, trend=trend)
-        parts = self.weights, self.coefficients, self.on_discrepancy
+        process = process.with_first(precision=self.precision).with_constant_trend()
+        parts = self.weights, self.coefficients, self.on_value_terms
         return PosteriorMean.of(process, Sites.of_values(self.points), *parts)
 
 
@@ -96,19 +118,18 @@ class Residual:
     """The process of the patches, where it differs from the exact model's."""
 
     precision: Any = None
-    matern: Any = None
+    matern_share: Any = None
     noise: Any = None
     variance: Any = None
 
     def process(self, exact: Process) -> Process:
-        trend = exact.trend.constant()
-        profile = Profile.of(self.matern)
-        return Process(self.precision, profile, trend, self.variance, self.noise, exact.discrepancy)
+        own = exact.with_first(precision=self.precision, profile=Profile.of(self.matern_share))
+        return replace(own.with_constant_trend(), variance=self.variance, noise=self.noise)
 
 
 @dataclass(frozen=True)
 class Corrections:
-    """All that the solver keeps. Its `entries` are the keys of a saved model."""
+    """All that the solver keeps."""
 
     exact_runs: Tensor  # (r,)
     is_dense: Tensor  # (): how those are solved
@@ -126,7 +147,11 @@ class Corrections:
     def of(cls, summary: Summary) -> Self:
         none: Any = None
         blank = cls(none, none, Overall(), Residual(), Cells(none, none, none), *[none] * 5)
-        return with_entries(blank, {name: summary[name] for name in entries(blank)})
+        return with_entries(blank, {name: summary[key] for key, name in _KEYS.items()})
+
+    def summary(self) -> Summary:
+        own = entries(self)
+        return {key: own[name] for key, name in _KEYS.items()}
 
     @property
     def exact_backend(self) -> Backend:

@@ -72,7 +72,7 @@ class NystromPreconditioner:
         operator: GradientKernelOperator,
         most_rank: int = MOST_RANK,
     ) -> None:
-        sites, delta, process = observations.sites, process.discrepancy, process.gradient_part()
+        sites, whole, process = observations.sites, process, process.gradient_part()
         points, seen = sites.points, sites.mask()
         _, n, d = points.shape
         rank, written_rank = _ranks(n, d, most_rank)
@@ -90,15 +90,15 @@ class NystromPreconditioner:
         cut = _cut_to_mean(spectrum.clamp_min(_JITTER), share[:, 1:] * sloped.mean(-1))
         prior = process.profile.slope_variance(process.precision)[..., None]
         on_values, self._value_modes = share[:, :1, None], None
-        if delta is not None:  # δ is a block of D too, and has modes of its own
-            valued = operator.seen[:, :1]
-            spectrum, modes = torch.linalg.eigh(delta.between(points, points) * valued * valued.mT)
+        if whole.value_terms:  # they are a block of D too, and have modes of their own
+            valued, own = operator.seen[:, :1], whole.plus_value_terms(0.0, points, points)
+            spectrum, modes = torch.linalg.eigh(own * valued * valued.mT)
             on_values, self._value_modes = (
                 on_values + spectrum.clamp_min(0)[:, None],
                 modes * valued.mT,
             )
         gains = [
-            (seen[:, :1] if delta is None else 1) / (on_values + noise[:, :1]),
+            (1 if whole.value_terms else seen[:, :1]) / (on_values + noise[:, :1]),
             seen[:, 1:].any(-1, keepdim=True) / (cut * prior + noise[:, 1:]),
         ]
         classes = None if written_out else input_classes(gains[1])

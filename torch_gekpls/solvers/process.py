@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations, Sites
-from ..kernels.discrepancy import MATERN, Discrepancy
 from ..kernels.expansion import Expansion
 from ..kernels.pairs import Pairs
 from ..kernels.patchwork import Patchwork
-from ..kernels.profiles import Profile, half_squared_distances
+from ..kernels.profiles import Profile
+from ..kernels.terms import Term
 from ..kernels.trends import CONSTANT, Trend
 from ..support.tensors import in_chunks, map_tensors
 
@@ -30,34 +31,59 @@ ON_VALUES, ON_SLOPES, RELATIVE = range(3)
 
 @dataclass(frozen=True)
 class Process:
-    """Hyperparameters in scaled units. Solvers work with covariances divided by `variance`."""
+    """Hyperparameters in scaled units. Solvers work with covariances divided by `variance`.
 
-    precision: Tensor  # (B, d): 2η, the inverse squared length scales
-    profile: Profile
+    The covariance is the sum of the terms. Every row sees the first, and only values the others.
+    """
+
+    terms: tuple[Term, ...]
     trend: Trend
     variance: Tensor  # (B,)
     noise: Tensor | None = None  # (B, 3): the learned noises over `variance`
-    discrepancy: Discrepancy | None = None
+
+    @property
+    def precision(self) -> Tensor:
+        return self.terms[0].precision
+
+    @property
+    def profile(self) -> Profile:
+        return self.terms[0].profile
+
+    @property
+    def value_terms(self) -> tuple[Term, ...]:
+        return self.terms[1:]
+
+    def with_first(self, **changes: Any) -> Process:
+        """With another `profile` or `precision` in the first term."""
+        return replace(self, terms=(replace(self.terms[0], **changes), *self.value_terms))
+
+    def gradient_part(self) -> Process:
+        """What the derivatives see."""
+        return replace(self, terms=self.terms[:1])
+
+    def with_constant_trend(self) -> Process:
+        return replace(self, trend=self.trend.constant())
 
     def correlation(self, left: Sites, right: Sites) -> Tensor:
         return self.matrix(Pairs.between(left, right))
 
     def matrix(self, pairs: Pairs, distances: Tensor | None = None) -> Tensor:
         matrix = pairs.matrix(self.precision, self.profile, distances)
-        if self.discrepancy is not None:
-            left, right = pairs.left, pairs.left if pairs.symmetric else pairs.right
+        left, right = pairs.left, pairs.left if pairs.symmetric else pairs.right
+        for term in self.value_terms:
             seen = left.mask()[:, 0, :, None] & right.mask()[:, :1]
-            block = self.discrepancy.between(left.points, right.points) * seen
+            block = term.between(left.points, right.points) * seen
             matrix[:, : block.shape[1], : block.shape[2]] += block
         return matrix
 
-    def gradient_part(self) -> Process:
-        """f alone."""
-        return replace(self, discrepancy=None)
+    def plus_value_terms(self, start: Tensor | float, left: Tensor, right: Tensor) -> Any:
+        """`start`, plus what only values see of the covariance between two sets of points."""
+        return sum((term.between(left, right) for term in self.value_terms), start)
 
-    def prior_variance(self) -> Tensor | float:
-        """Of a value, over `variance`, (B, 1)."""
-        return 1.0 if self.discrepancy is None else 1 + self.discrepancy.variance[:, None]
+    def prior_variance(self) -> Any:
+        """Of a value, over `variance`: (B, 1), or the number one."""
+        shares = (term.variance for term in self.value_terms)
+        return sum((share[:, None] for share in shares if share is not None), 1.0)
 
     def value_noise(self) -> Tensor:
         """The learned variance on a scaled value, (B,)."""
@@ -79,7 +105,7 @@ class Process:
         if sites.step is not None:  # a difference quotient loses digits in proportion to 1 / step
             slopes = slopes * (1 + 0.01 / sites.step[..., 0])
         pattern = torch.nn.functional.pad(slopes, (0, 0, 1, 0), value=1.0)
-        if self.discrepancy is not None:
+        if self.value_terms:
             pattern[:, 0] = self.prior_variance()
         return pattern
 
@@ -110,7 +136,7 @@ class PosteriorMean:
     trend: Trend
     coefficients: Tensor  # (B, p)
     expansion: Expansion
-    discrepancy: Expansion | None = None
+    value_expansions: tuple[Expansion, ...] = ()  # of the terms that derivatives do not see
     corrections: tuple[PosteriorMean, ...] = ()  # with their trends taken into this one's
     patchwork: Patchwork | None = None
 
@@ -120,17 +146,18 @@ class PosteriorMean:
         sites: Sites,
         weights: Tensor,
         coefficients: Tensor,
-        on_discrepancy: Tensor | None = None,
+        on_value_terms: Tensor | None = None,
     ) -> PosteriorMean:
-        """δ's weights, on the first points, are by default those of the values."""
+        """The value terms' weights, on the first points, are by default those of the values."""
         weights = weights.view(len(weights), sites.slots, -1)
         expansion = Expansion.of(sites, weights, process.precision, process.profile).steadied()
-        if (delta := process.discrepancy) is None:
-            return PosteriorMean(process.trend, coefficients, expansion)
-        own = weights[:, 0] if on_discrepancy is None else on_discrepancy
-        points, own = sites.points[:, : own.shape[1]], (own * delta.variance[:, None])[:, None]
-        extra = Expansion.of(Sites.of_values(points), own, delta.precision, MATERN)
-        return PosteriorMean(process.trend, coefficients, expansion, extra)
+        own = weights[:, :1] if on_value_terms is None else on_value_terms[:, None]
+        first = Sites.of_values(sites.points[:, : own.shape[-1]])
+        others = tuple(
+            Expansion.of(first, term.scaled(own), term.precision, term.profile)
+            for term in process.value_terms
+        )
+        return PosteriorMean(process.trend, coefficients, expansion, others)
 
     def plus(self, other: PosteriorMean) -> PosteriorMean:
         """The sum; the other's trend is this one, or a constant."""
@@ -140,7 +167,7 @@ class PosteriorMean:
 
     @property
     def expansions(self) -> tuple[Expansion, ...]:
-        own = (self.expansion,) if self.discrepancy is None else (self.expansion, self.discrepancy)
+        own = self.expansion, *self.value_expansions
         return sum((other.expansions for other in self.corrections), own)
 
     def values(self, x: Tensor) -> Tensor:
@@ -167,13 +194,13 @@ class PosteriorMean:
         return sum(others, values)
 
     def _gradient_part(self) -> PosteriorMean:
-        """f alone."""
+        """What the derivatives see."""
         corrections, patches = (
             tuple(one._gradient_part() for one in self.corrections),
             self.patchwork,
         )
         patches = patches and replace(patches, expansions=patches.expansions[:1])
-        return replace(self, discrepancy=None, corrections=corrections, patchwork=patches)
+        return replace(self, value_expansions=(), corrections=corrections, patchwork=patches)
 
     def _values(self, x: Tensor) -> Tensor:
         if self.trend.top == CONSTANT:
@@ -189,12 +216,9 @@ def prior_correlation(process: Process, x: Tensor) -> Tensor:
     """Correlations within each of G sets of points: (B, G, q, d) to (B, G, q, q)."""
     B, G, q, _ = x.shape
     sets = (x - x.detach()[:, :, :1]).flatten(0, 1)
-    s = half_squared_distances(sets, sets, process.precision.repeat_interleave(G, 0))
-    correlation = process.profile.terms(s.view(B, G, q, q), 1)[0]
-    if process.discrepancy is None:
-        return correlation
-    each = map_tensors(process.discrepancy, lambda tensor: tensor.repeat_interleave(G, 0))
-    return correlation + each.between(sets, sets).view(B, G, q, q)
+    each = (map_tensors(term, lambda x: x.repeat_interleave(G, 0)) for term in process.terms)
+    first, *others = (term.between(sets, sets) for term in each)
+    return sum(others, first).view(B, G, q, q)
 
 
 # Maps points (B, q, d) to roots (B, F, q) of what the data takes from the prior, and of what it

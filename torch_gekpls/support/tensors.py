@@ -66,6 +66,8 @@ def map_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
             changes[name] = function(value)
         elif dataclasses.is_dataclass(value):
             changes[name] = map_tensors(value, function)
+        elif isinstance(value, tuple) and all(map(dataclasses.is_dataclass, value)):
+            changes[name] = tuple(map_tensors(item, function) for item in value)
     return dataclasses.replace(record, **changes)  # type: ignore[type-var]
 
 

@@ -12,7 +12,7 @@ from ...data.observations import Observations
 from ...data.sources import results
 from ...solvers.dense import DenseSolver
 from ...solvers.inducing import InducingSolver
-from ...solvers.normal_equations import discrepancy_points
+from ...solvers.normal_equations import value_term_points
 from ...solvers.patches import Corrections, Overall
 from ...solvers.process import BASE_NUGGET, PosteriorMean, Process
 from ...solvers.protocols import Solver
@@ -87,7 +87,7 @@ def _overall(
 ) -> Overall:
     """The inducing points' correction, which is none without `held` runs to judge it."""
     precision = shortened(process.precision)
-    process = replace(process, precision=precision, trend=process.trend.constant())
+    process = process.with_first(precision=precision).with_constant_trend()
     points = left.sites.points[:, order[: _OVERALL_POINTS if held else 1]]
     sums, noise = Sums.zeros(points, process), points.new_ones(len(points), 3)
     if held:
@@ -100,7 +100,7 @@ def _overall(
         # Where noise hides the answer, the correction is as good as the share of new runs in it.
         expected = 1 - count / len(order)
         gain = _gain(test.values_or_nan(), solver.mean.values(test.sites.points), expected)
-    M, own = points.shape[1], discrepancy_points(points, process).shape[1]
+    M, own = points.shape[1], value_term_points(points, process).shape[1]
     parts = (part.contiguous() for part in (solver.solution * gain).split([M, 1, own], 1))
     return Overall(process.precision, points, *parts)
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...data.runs import Runs
 from ...data.warping import Warp
-from ...kernels.discrepancy import Discrepancy
 from ...kernels.profiles import Profile
 from ...kernels.trends import Trend
 from ...solvers.process import Process
+from ..discrepancy import Discrepancy
 from ..fit import Fit
 from ..objective import Family
 from ..parameters import Parameters
@@ -68,7 +68,7 @@ class Design:
             Profile.of(self.matern),
             Trend.at(self.levels),
             self.learned,
-            self.discrepancy.or_none(),
+            self.discrepancy.terms(),
         )
 
     def process(self) -> Process:

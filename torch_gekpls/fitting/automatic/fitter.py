@@ -10,10 +10,10 @@ from ...data.lens import Lens
 from ...data.outliers import without_absurd_runs, without_wild_gradients
 from ...data.runs import Runs
 from ...data.warping import Warp
-from ...kernels.discrepancy import Discrepancy
 from ...kernels.trends import highest_level, term_count
 from ...support.tensors import joined_trials, one_trial
 from ..calibration import Misses, calibrated
+from ..discrepancy import Discrepancy
 from ..fit import Fit
 from ..likelihood import ExactOrBlocks
 from ..recipe import Effort

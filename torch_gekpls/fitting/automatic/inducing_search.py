@@ -7,7 +7,7 @@ fit best at others, so the search goes on from there with a small model of a sam
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -133,7 +133,7 @@ def best_process(train: Observations, held: Observations, process: Process, coun
 
     def with_choice(choice: Tensor) -> Process:
         precision, matern = choice[:, :-1].exp(), choice[:, -1] > 0
-        return replace(process, precision=precision, profile=Profile.of(matern))
+        return process.with_first(precision=precision, profile=Profile.of(matern))
 
     def score(choice: Tensor) -> Tensor:
         error = _small_fit(train, held, inducing, with_choice(choice))[1]
@@ -147,7 +147,7 @@ def best_process(train: Observations, held: Observations, process: Process, coun
         kernel = choice[:, -1:]
         return torch.cat([spread + scale + swap * kernel, -kernel if swap else kernel], 1)
 
-    kernel = 2.0 * (torch.zeros_like(process.variance) + process.profile.matern) - 1
+    kernel = 2.0 * (torch.zeros_like(process.variance) + process.profile.matern_share) - 1
     best = torch.cat([process.precision.log(), kernel[:, None]], 1)
     best, least = _improve(score, best, score(best), [changed(best, step) for step in _SCALE_STEPS])
     rivals = [changed(best, 0.0, contrast) for contrast in _CONTRASTS]

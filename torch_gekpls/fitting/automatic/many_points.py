@@ -10,13 +10,13 @@ from ...data.outliers import residual_limit, without_wild_gradients
 from ...data.runs import Runs
 from ...data.sources import draw_sample, total_over
 from ...data.warping import Warp
-from ...kernels.discrepancy import Discrepancy
 from ...kernels.trends import SQUARES
 from ...solvers import inducing as backend
 from ...solvers.inducing import InducingSolver
 from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, Process
 from ...support.tensors import TINY, where_trials
 from ..calibration import Misses
+from ..discrepancy import Discrepancy
 from ..fit import Fit
 from ..parameters import Parameters
 from ..recipe import Effort, Facts
@@ -123,7 +123,7 @@ def _designed(fit: Fit, design: Design, sample: Runs, count: int) -> Fit:
     if Warp(design.warp).bends.any():
         straight = replace(design, warp=Warp.identity(sample.y).parameters)
         design = where_trials(error(straight) < error(design), straight, design)
-    if design.discrepancy.or_none():
+    if design.discrepancy.terms():
         trusting = replace(design, discrepancy=Discrepancy.zero(sample.X))
         design = where_trials(error(trusting) < error(design), trusting, design)
     return design.applied(fit, plain, sample)
@@ -138,5 +138,5 @@ def _with_process(fit: Fit, solver: InducingSolver, noise: Tensor) -> Fit:
         noise=noise.clamp_min(TINY).log(),
         variance=variance.clamp(LEAST_VARIANCE, MOST_VARIANCE).log(),
     )
-    matern = torch.zeros_like(fit.matern) | process.profile.matern
+    matern = (torch.zeros_like(process.variance) + process.profile.matern_share) > 0
     return replace(fit, parameters=parameters, matern=matern)

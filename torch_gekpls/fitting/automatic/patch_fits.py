@@ -11,7 +11,7 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...data.sources import results
 from ...kernels.patchwork import Cells
-from ...kernels.profiles import Profile, half_squared_distances
+from ...kernels.profiles import MATERN, Profile, half_squared_distances
 from ...solvers.matrix_free import MatrixFree
 from ...solvers.patches import OVERLAP, Residual, is_iterated, patch_runs, solve_patches
 from ...solvers.process import MOST_VARIANCE, ON_SLOPES, Process
@@ -66,7 +66,7 @@ def shortened(precision: Tensor) -> Tensor:
 def swept(left: Observations, exact: Process, held: Tensor, seed: int, client: Any) -> PatchFit:
     """The held runs are in the last blocks, on which no other block depends."""
     (B, slots, n), points = left.targets.shape, left.sites.points
-    residual = _inherited(replace(exact, precision=shortened(exact.precision)), Profile(True))
+    residual = _inherited(exact.with_first(precision=shortened(exact.precision)), MATERN)
     order = permutation(n, seed, held.device)
     rows, before = blocks(torch.cat([order[~torch.isin(order, held)], held]), len(held), slots)
     tasks = (
@@ -95,7 +95,7 @@ def tiled(left: Observations, exact: Process, held: Tensor, seed: int, client: A
 
 
 def _inherited(exact: Process, profile: Profile) -> Residual:
-    matern = torch.zeros_like(exact.variance, dtype=torch.bool) | profile.matern
+    matern = (torch.zeros_like(exact.variance) + profile.matern_share) > 0
     noise = exact.variance.new_zeros(len(matern), 3) if exact.noise is None else exact.noise
     return Residual(exact.precision, matern, noise, exact.variance)
 
@@ -110,7 +110,7 @@ def _residual_process(left: Observations, exact: Process, seed: int) -> Residual
     learned = torch.ones_like(unit, dtype=torch.bool)[:, None].repeat(1, 3)
     learned[:, ON_SLOPES:] = sites.slots > 1
     trend = exact.trend.constant()
-    family = Family(mixing, Profile(True), trend, learned, None)
+    family = Family(mixing, MATERN, trend, learned)
     objective = block_objective(scaled, family, choose_blocks(scaled, seed))
     iterated = is_iterated(sites.points.shape[1], sites.slots)
     most = MatrixFree.most_variance if iterated else MOST_VARIANCE
@@ -119,11 +119,11 @@ def _residual_process(left: Observations, exact: Process, seed: int) -> Residual
     estimate = refined(objective, found, _STEPS, torch.zeros_like(learned))
     own = replace(family, mixing=None, learned=estimate.learned).process(estimate.parameters)
     residual = Residual(own.precision, learned[:, 0], own.noise, own.variance * unit.square())
-    if exact.discrepancy is None:
+    if not exact.value_terms:
         return residual
     # Only the exact model's own process can tell a discrepancy from the rest.
     same = _inherited(exact, exact.profile)
-    return where_trials(exact.discrepancy.variance > 0, same, residual)
+    return where_trials(exact.prior_variance()[:, 0] > 1, same, residual)
 
 
 def _tasks(

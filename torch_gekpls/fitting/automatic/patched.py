@@ -10,7 +10,6 @@ from ...data.outliers import residual_limit, without_absurd_runs, without_wild_g
 from ...kernels.trends import SQUARES, Trend
 from ...solvers.patches import Corrections, PatchSolver, exact_backend, exact_runs
 from ...solvers.protocols import Backend, Solver, Summary, System
-from ...support.tensors import entries
 from ..recipe import Effort, Facts
 from ..state import State
 from .correcting import corrections
@@ -30,7 +29,7 @@ class Patched(Automatic):
         order = _order(state, effort.seed)
         state = _screened(_designed(state, order, effort.seed), order)
         exact, kept = _corrected(state, order, effort.seed)
-        state = state.with_summary(entries(kept))
+        state = state.with_summary(kept.summary())
         state = state.with_solver(PatchSolver(state.observations, exact, kept))
         # Blending smooths the gradients, which is no sign of doubt in them.
         witness = state.with_runs(state.runs.take(kept.exact_runs)).with_solver(exact)
@@ -40,7 +39,7 @@ class Patched(Automatic):
         return self.fit(state, effort)
 
     def summary(self, state: State) -> Summary:
-        return entries(_corrected(state, _order(state, 0), 0)[1])
+        return _corrected(state, _order(state, 0), 0)[1].summary()
 
     def facts(self, state: State) -> Facts:
         if not state.fit.fitted or state.cache.summary is None:
@@ -86,7 +85,7 @@ def _screened(state: State, order: Tensor) -> State:
     simple = replace(process, trend=Trend.at(fit.levels.clamp_max(SQUARES)))
     pilot = pilot_mean(*split(sample, fit.scaling), simple, state.size.n)
     limit = residual_limit(residuals(sample, fit.scaling, pilot))
-    local = replace(process, trend=process.trend.constant())
+    local = process.with_constant_trend()
     runs, wild = Screen(fit.lens, fit.scaling, seen, pilot, limit, local).in_chunks(state.runs)
     wild = wild + fit.choices.wild_gradients
     return state.with_runs(runs).with_fit(fit.choosing(wild_gradients=wild))

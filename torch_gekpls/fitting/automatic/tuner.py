@@ -15,8 +15,7 @@ from torch import Tensor
 
 from ...data.observations import Observations
 from ...data.warping import Warp
-from ...kernels.discrepancy import Discrepancy
-from ...kernels.profiles import Profile
+from ...kernels.profiles import GAUSSIAN, Profile
 from ...kernels.trends import CONSTANT
 from ...solvers.few_runs import is_wide
 from ...solvers.process import ON_SLOPES
@@ -31,6 +30,7 @@ from ..composite import (
     refined,
     resumed,
 )
+from ..discrepancy import Discrepancy
 from ..objective import Objective
 from ..parameters import Parameters
 from .axes import can_rotate
@@ -225,7 +225,7 @@ class Tuner:
         objective = self._objective(design, shapes=True, values=values)
         found = mixed_optimum(objective, _STEPS)
         loss = objective.evaluate(found).value
-        smooth = replace(objective, family=replace(objective.family, profile=Profile(False)))
+        smooth = replace(objective, family=replace(objective.family, profile=GAUSSIAN))
         other, other_loss = best_of(smooth, [found.shifted(scale) for scale in (0.5, 1.5, 3.0)])
         tried = other_loss < loss + _WORTH_A_TRY + 3 / objective.totals
         matern = design.matern

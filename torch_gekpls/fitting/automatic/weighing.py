@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations
-from ...kernels.discrepancy import Discrepancy
 from ...solvers.linalg import add_diagonal, relative_cholesky, whiten
 from ...solvers.process import BASE_NUGGET, ON_VALUES
 from ...support.reporting import advance
 from ...support.tensors import TINY, known_mean, map_tensors
+from ..discrepancy import Discrepancy
 from ..optimisers.quasi_newton import minimise
 from .design import Design
 from .validation import DENSE_ROWS, solve
@@ -129,7 +129,9 @@ class _Posterior:
         data, logs = self.data, self.split(vector)
         covariance = logs.scale.exp()[..., None] * data.covariance
         if self.spread.variance.any():
-            covariance = covariance + self.discrepancy(logs).between(data.points, data.points)
+            covariance = covariance + self.discrepancy(logs).terms()[0].between(
+                data.points, data.points
+            )
         covariance = covariance * (data.seen[:, None] & data.seen[..., None])
         noise = torch.where(data.seen, logs.noise.exp(), 1.0)
         factor = relative_cholesky(covariance + noise.diag_embed(), BASE_NUGGET)

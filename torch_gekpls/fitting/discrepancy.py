@@ -6,9 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .profiles import Profile, half_squared_distances
-
-MATERN = Profile(True)
+from ..kernels.profiles import MATERN
+from ..kernels.terms import Term
 
 
 @dataclass(frozen=True)
@@ -25,10 +24,7 @@ class Discrepancy:
     def zero(cls, points: Tensor) -> Self:
         return cls(torch.zeros_like(points[:, 0, 0]), torch.ones_like(points[:, 0]))
 
-    def or_none(self) -> Self | None:
-        return self if self.variance is not None and self.variance.any() else None
-
-    def between(self, left: Tensor, right: Tensor) -> Tensor:
-        """(B, n1, d) and (B, n2, d) to (B, n1, n2)."""
-        s = half_squared_distances(left, right, self.precision)
-        return MATERN.terms(s, 1)[0] * self.variance[:, None, None]
+    def terms(self) -> tuple[Term, ...]:
+        if self.variance is None or not self.variance.any():
+            return ()
+        return (Term(MATERN, self.precision, self.variance),)
