@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -22,14 +23,30 @@ def test_every_folder_is_ranked_and_few_modules_are_loose():
     assert len(list(PACKAGE.glob("*.py"))) <= 8
 
 
+def imported_modules(path):
+    """Those of the package, as paths within it."""
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            name = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            base = PACKAGE.parent.joinpath(*name.split("."))
+            for alias in node.names:
+                places = base / f"{alias.name}.py", base.with_suffix(".py"), base / "__init__.py"
+                yield next(place for place in places if place.exists())
+
+
 def test_imports_point_up_the_layers():
+    def layer(path):
+        return depth(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+
     for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                name = "." * node.level + (node.module or "")
-                target = importlib.util.resolve_name(name, ".".join(parts[:-1])) + ".__init__"
-                assert depth(target.split(".")[1]) <= depth(parts[1]), f"{path} imports {name}"
+        for target in imported_modules(path):
+            assert layer(target) <= layer(path), f"{path} imports {target}"
+
+
+def test_imports_make_no_circle():
+    graph = {path: set(imported_modules(path)) for path in PACKAGE.rglob("*.py")}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_adapters_read_no_private_attribute_of_a_model():

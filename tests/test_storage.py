@@ -14,6 +14,7 @@ from tests.helpers import FITTED, close, data, two_outputs, uniform
 from torch_gekpls.io import archive
 from torch_gekpls.models.posterior import Posterior
 from torch_gekpls.models.surrogate import current
+from torch_gekpls.solvers import matrix_free
 from torch_gekpls.solvers.dense import DenseSolver
 
 SAVED = Path(__file__).with_name("saved")
@@ -179,3 +180,12 @@ def test_float32_is_refused_and_the_model_survives():
     with pytest.raises(ValueError, match="float64 only"):
         model.float()
     assert torch.equal(model.predict(Xq), before)
+
+
+def test_a_matrix_free_file_keeps_its_nugget(tmp_path, monkeypatch):
+    model = gk.DirectGEK(*data(), kernel="matern52", solver="matrix-free").fit()
+    model.save(tmp_path / "model")
+    monkeypatch.setattr(matrix_free, "_MOST_FIRST_NUGGET", 1e-3)
+    monkeypatch.setattr(matrix_free, "BASE_NUGGET", 1e-3)
+    assert gk.DirectGEK(*data(), solver="matrix-free").nugget > 1e-4
+    assert gk.load(tmp_path / "model").nugget == model.nugget

@@ -90,7 +90,8 @@ def plot_slice(
     line = point.repeat(_SLICE_POINTS, 1)
     span = torch.linspace(-0.5, 0.5, _SLICE_POINTS, dtype=X.dtype, device=X.device)
     fit = current(model).fit
-    ranges = fit.lens.user_inputs(fit.scaling.centre + fit.scaling.width * span[:, None])
+    transform = fit.input_transform
+    ranges = transform.user_inputs(fit.scaling.centre + fit.scaling.width * span[:, None])
     line[:, index] = ranges[0, :, index]
     position, mean = _column(line, index), _column(model.predict(line), output)
     margin = _Z95 * np.sqrt(_column(model.predict_variance(line, noise=True), output))
@@ -98,7 +99,7 @@ def plot_slice(
     ax.plot(position, mean, label="mean")
     ax.fill_between(position, mean - margin, mean + margin, alpha=0.25, label="95% of new runs")
     ax.set(xlabel=names[index], ylabel=name, title=f"Slice along {names[index]}")
-    if fit.lens.has_logs and fit.lens.log_floors[0, 0, index] > 0:
+    if transform.bends and transform.floors[0, 0, index] > 0 and not transform.powers[0, 0, index]:
         ax.set_xscale("log")
     ax.legend()
     return ax.figure

@@ -10,7 +10,7 @@ from tests.helpers import KERNELS, close, correlation, data, uniform, wavy
 from torch_gekpls import KPLSGradKernel, KPLSKernel
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels.pairs import Pairs
-from torch_gekpls.kernels.profiles import GAUSSIAN, MATERN
+from torch_gekpls.kernels.profiles import GAUSSIAN, MATERN, Profile
 
 
 class TestGaussian(unittest.TestCase, BaseKernelTestCase):
@@ -183,3 +183,13 @@ def test_trains_in_a_users_own_exact_gp(derivatives):
 def test_rows_without_their_kind_are_refused():
     with pytest.raises(ValueError, match="last column"):
         KPLSGradKernel()(uniform(4, 3).float()).to_dense()
+
+
+def test_a_mixed_profile_has_the_derivatives_of_its_two_parts():
+    share, rate = uniform(2, 1), 3 * uniform(2, 1, seed=1)
+    s = (0.01 + 3 * uniform(2, 9, seed=2)).requires_grad_()
+    r = (10 * s).sqrt()
+    expected = share * (1 + r + r**2 / 3) * (-r).exp() + (1 - share) * (-rate * s).exp()
+    for term in Profile.of(share, rate).terms(s.detach(), 4):
+        close(term, expected.detach())
+        expected = -torch.autograd.grad(expected.sum(), s, create_graph=True)[0]

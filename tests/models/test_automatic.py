@@ -71,14 +71,15 @@ def test_trials_that_choose_differently_are_the_same_as_alone(device):
         close(batch.predict(Xq)[index], gk.fit(*arrays).predict(Xq), 1e-3)
 
 
-@pytest.mark.parametrize("gap", [0.1, -0.5])
-def test_warp_inverts_and_has_its_slope_everywhere(gap):
-    warp, values = Warp.with_pole(uniform(1, 9) - 0.5, gap), 20 * uniform(1, 200, seed=1) - 10
+@pytest.mark.parametrize("tilt", [2.0, -0.5])
+def test_warp_inverts_and_has_its_slope_everywhere(tilt):
+    runs, values = uniform(1, 9) - 0.5, 20 * uniform(1, 200, seed=1) - 10
+    warp = Warp.tilted(runs, runs.new_tensor([tilt]), runs.new_tensor([3.0]))
     _, warped, slope = with_gradient(warp.forward, values)
     close(warp.slope(values), slope)
     close(warp.inverse(warped)[0], values)
     close(warp.inverse(warped)[1], 1 / slope)
-    close(warp.carried_over(uniform(1, 9) - 0.5).parameters, warp.parameters)
+    close(-warp.slope(torch.stack(runs.aminmax())[None]).log().diff(), [[tilt]])
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -152,3 +153,37 @@ def test_importance_is_the_share_of_the_squared_gradient():
         energy / energy.sum(),
         1e-4,
     )
+
+
+def power_law(x):
+    a, b, c = x.unbind(-1)
+    return a**1.5 * b**-0.7 / (c + 0.2 * a).sqrt()
+
+
+@pytest.mark.parametrize("sloped", [True, False])
+def test_a_power_law_over_a_narrow_range_needs_no_logarithms_by_hand(sloped):
+    X, Xq = 1 + 4 * uniform(20, 3), 1 + 4 * uniform(300, 3, seed=1)
+    _, y, dy = with_gradient(power_law, X)
+    model = gk.fit(X, y, dy if sloped else None)
+    by_hand = gk.fit(X.log(), y.log(), dy * X / y[:, None] if sloped else None)
+    assert "warp=log" in repr(model)
+    errors = [
+        nrmse(mean, power_law(Xq)) for mean in (model.predict(Xq), by_hand.predict(Xq.log()).exp())
+    ]
+    assert errors[0] < max(2 * errors[1], 1e-4)
+
+
+def test_noisy_gradients_do_not_hide_a_power_law_and_their_loss_is_reported():
+    (X, y, dy), Xq, truth = trial("P6", None, 50)
+    noisy = dy * (1 + 0.2 * torch.special.ndtri(uniform(*dy.shape, seed=2)))
+    with pytest.warns(UserWarning, match="dy contradicts y.*ignored"):
+        model = gk.fit(X, y, noisy)
+    assert nrmse(model.predict(Xq), truth) < 1.15 * nrmse(gk.fit(X, y).predict(Xq), truth)
+
+
+def test_intervals_allow_for_the_round_off_of_an_exact_trend():
+    (X, y, dy), Xq, truth = trial("y1", 5, 12)
+    model = gk.fit(X, y, dy)
+    deviation = model.predict_variance(Xq).sqrt()
+    assert ((model.predict(Xq) - truth).abs() < 1.96 * deviation).double().mean() > 0.95
+    assert deviation.max() < 1e-9 * truth.std()

@@ -11,7 +11,7 @@ import torch_gekpls as gk
 from tests.helpers import close, data, uniform, wavy, with_gradient
 from torch_gekpls.data.outliers import absurd_values
 from torch_gekpls.data.runs import check_runs
-from torch_gekpls.fitting.automatic.thinning import spread_out_runs
+from torch_gekpls.fitting.automatic.thinning import farthest_first
 from torch_gekpls.plots import plot_slice
 from torch_gekpls.problems import nrmse
 
@@ -60,8 +60,11 @@ def test_a_logarithm_that_predicts_worse_is_not_taken():
 @pytest.mark.parametrize("d", [2, 5, 30])
 def test_clusters_are_thinned_and_even_designs_are_not(d):
     design = uniform(6, 40, d)
-    assert spread_out_runs(design) == [None] * 6
-    rows = spread_out_runs(torch.cat([design[:1], 0.5 + 1e-3 * uniform(1, 60, d, seed=1)], 1))[0]
+    assert farthest_first(design)[1].tolist() == [40] * 6
+    order, count = farthest_first(
+        torch.cat([design[:1], 0.5 + 1e-3 * uniform(1, 60, d, seed=1)], 1)
+    )
+    rows = order[0, : int(count)]
     assert (rows >= 40).sum() <= 1
     assert len(rows) >= 25
 

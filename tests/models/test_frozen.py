@@ -37,8 +37,10 @@ def test_logarithms_axes_warps_and_discrepancies():
     models.append(gk.fit(*with_gradient(lambda x: (3 * x.sum(-1)).sin(), uniform(20, 3))))
     models.append(gk.fit(*with_gradient(lambda x: (6 * x[:, 0] + x[:, 1]).exp(), uniform(20, 2))))
     fits = [current(model).fit for model in models]
-    assert any(fit.lens.has_logs for fit in fits) and any(fit.scaling.rotates.any() for fit in fits)
-    assert any(fit.discrepancy.or_none() for fit in fits)
+    assert any(fit.input_transform.bends for fit in fits) and any(
+        fit.scaling.rotates.any() for fit in fits
+    )
+    assert any(fit.discrepancy.terms() for fit in fits)
     assert any(fit.scaling.warp is not None and Warp(fit.scaling.warp).bends.any() for fit in fits)
     for model in models:
         assert_same(model, current(model).runs.X[0] * 1.01)

@@ -9,7 +9,7 @@ import torch
 import torch_gekpls as gk
 from tests.helpers import close, correlation, data, uniform, universal_kriging, wavy, with_gradient
 from torch_gekpls.botorch import as_botorch
-from torch_gekpls.fitting.automatic.audit import input_integrals
+from torch_gekpls.fitting.automatic.gains import input_integrals
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
 from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums

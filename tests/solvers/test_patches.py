@@ -8,13 +8,13 @@ from distributed import get_task_stream
 import torch_gekpls as gk
 from tests.helpers import close, data, two_outputs, uniform, with_gradient
 from torch_gekpls.data.runs import check_runs
-from torch_gekpls.fitting.automatic import correcting, patch_fits
-from torch_gekpls.fitting.automatic.subset import exact_first
+from torch_gekpls.fitting.many_runs import correcting, patch_fits
+from torch_gekpls.fitting.many_runs.subset import exact_first
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense, matrix_free, patches, sweeps
 from torch_gekpls.solvers.backends import choose_backend
-from torch_gekpls.solvers.neighbours import faded_neighbours
+from torch_gekpls.solvers.nearby_variance import faded_neighbours
 from torch_gekpls.solvers.process import PosteriorMean
 from torch_gekpls.solvers.protocols import Size
 from torch_gekpls.solvers.tiling import tile
@@ -29,7 +29,7 @@ def small_sizes(monkeypatch):
     monkeypatch.setattr(sweeps, "_RUNS_WITH_GRADIENTS", 40)
     monkeypatch.setattr(sweeps, "_RUNS_WITHOUT", 150)
     monkeypatch.setattr(correcting, "_OVERALL_POINTS", 100)
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.inducing_search._SCREENING_POINTS", 100)
+    monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing_search._SCREENING_POINTS", 100)
 
 
 def rippled(x):
@@ -108,7 +108,7 @@ def crowded(x):
 
 
 def is_swept(model):
-    return current(model).solver.corrections.cells.is_even
+    return current(model).solver.corrections.is_swept
 
 
 def covered(model, X, y):
@@ -239,7 +239,9 @@ def test_every_run_is_in_a_patch_even_in_a_cluster():
 
 
 def test_a_neighbour_counts_for_nothing_where_it_is_swapped():
-    near, weights = faded_neighbours(torch.tensor([4.0, 1.0, 4.0 + 1e-5, 9.0, 2.0]), 3)
+    points = torch.tensor([4.0, 1.0, 4.0 + 1e-5, 9.0, 2.0]).double().sqrt().view(1, 5, 1)
+    found = faded_neighbours(0 * points[:, :1], points, points[:, 0], points[..., 0] > 0, 3)
+    near, weights = (part[0, 0] for part in found)
     assert near.tolist() == [1, 4, 0]
     assert weights[0] == 1
     assert weights[2] < 1e-9

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit
-from ..data.outliers import absurd_doubt, absurd_values
-from ..fitting.automatic.verdict import skill_doubt
+from ..data.outliers import absurd_values, absurd_warning
+from ..fitting.automatic.report import skill_warning
 from ..io.tables.datasets import Dataset
 from ..models.surrogate import Surrogate, current
 from ..problems import nrmse, relative_error
@@ -111,11 +111,11 @@ def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Sur
 def _doubted(model: Surrogate, lines: pd.Index, seed: int) -> Surrogate:
     """Fit a named model, with the warnings that `gk.fit` would give of its data and its skill."""
     runs = current(model).runs
-    if doubt := absurd_doubt(runs, absurd_values(runs), lines):
+    if doubt := absurd_warning(runs, absurd_values(runs), lines):
         warn(f"{doubt}. Delete such runs, or use --model auto, which leaves them out")
     state = current(model.fit(seed))
-    if doubt := skill_doubt(
-        state, state.misses(seed, _HELD_OUT_RUNS).errors * state.fit.scaling.spread
+    if doubt := skill_warning(
+        state, state.held_out_residuals(seed, _HELD_OUT_RUNS).errors * state.fit.scaling.spread
     ):
         warn(doubt)
     return model

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support.tensors import TINY, take_rows
+from .neighbours import nearest
 from .runs import Runs
 from .scaling import Scaling
 
@@ -19,7 +20,7 @@ _LEAST_EXPLAINED = 0.5
 _LEAST_T_SQUARED = 25.0
 
 
-def gradient_doubt(runs: Runs, scaling: Scaling) -> str | None:
+def gradient_warning(runs: Runs, scaling: Scaling) -> str | None:
     """Say how the gradients contradict the values, if they clearly do."""
     if runs.dy is None or runs.X.shape[1] < _LEAST_PAIRS:
         return None
@@ -28,17 +29,16 @@ def gradient_doubt(runs: Runs, scaling: Scaling) -> str | None:
     usable = (y + dy.sum(-1)).isfinite()
     points = (X - scaling.centre) / scaling.width
     y, dy = scaling.values(y).nan_to_num(0.0), dy.nan_to_num(0.0)
-    norms = points.square().sum(-1) + 1e30 * ~usable
-    distances = torch.baddbmm(norms[:, None], points, points.mT, alpha=-2)
-    distances.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-    nearest = distances.argmin(-1)
-    usable = usable & usable.gather(1, nearest)
-    rise = (y.gather(1, nearest) - y) * usable
-    move = (take_rows(points, nearest) - points) * usable[..., None]
+    first, second = nearest(points, points, 2, among=usable)[1].unbind(-1)
+    itself = first == torch.arange(first.shape[1], device=first.device)
+    neighbour = torch.where(itself, second, first)
+    usable = usable & usable.gather(1, neighbour)
+    rise = (y.gather(1, neighbour) - y) * usable
+    move = (take_rows(points, neighbour) - points) * usable[..., None]
 
     def regress(slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The factor, the share of the rises that it explains, and whether that is evidence."""
-        theirs = take_rows(slopes, nearest)
+        theirs = take_rows(slopes, neighbour)
         predicted = ((slopes + theirs) * move).sum(-1) / 2
         # Every pair has about the same say, so that a few steep ones cannot decide.
         parts = predicted.abs(), rise.abs()
@@ -61,7 +61,7 @@ def gradient_doubt(runs: Runs, scaling: Scaling) -> str | None:
     # On a steep function a few pairs can agree on a false factor. With true gradients, though,
     # the rise lies between what the two ends' slopes give.
     slopes = dy * scaling.slope_unit()
-    own, theirs = ((ends * move).sum(-1) - rise for ends in (slopes, take_rows(slopes, nearest)))
+    own, theirs = ((ends * move).sum(-1) - rise for ends in (slopes, take_rows(slopes, neighbour)))
     bracketed = 2 * ((own * theirs < 0) & usable).sum(-1) > usable.sum(-1)
     off &= ~bracketed | (explained > 0.995) | (usable.sum(-1) >= _MANY_PAIRS)
     if not (off | (explained < 0.9)).any():

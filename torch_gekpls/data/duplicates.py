@@ -38,7 +38,7 @@ def required_noise(conflicts: Tensor) -> Tensor:
     return conflicts.any(1)[:, [0, 1, 1]]
 
 
-def conflict_doubt(conflicts: Tensor, learned: Tensor) -> str | None:
+def conflict_warning(conflicts: Tensor, learned: Tensor) -> str | None:
     """Name the repeats that call for a noise which was not being learned."""
     if not (required_noise(conflicts) & ~learned).any():
         return None

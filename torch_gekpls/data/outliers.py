@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..support.reporting import listed, warn
 from ..support.tensors import take_rows
+from .neighbours import nearest
 from .runs import Runs
 
 _STEEP = 4.0
@@ -46,8 +47,8 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
     for rows in steep.topk(count).indices.split(256, 1):
         suspects = runs.take(rows)
         assert suspects.dy is not None
-        distances = torch.cdist((suspects.X - lower) * unit, (reference.X - lower) * unit)
-        near = distances.topk(1 + _NEIGHBOURS, largest=False).indices  # the run itself may be one
+        own, others = ((X - lower) * unit for X in (suspects.X, reference.X))
+        near = nearest(own, others, 1 + _NEIGHBOURS)[1]  # the run itself may be one
         rises = take_rows(reference.y, near) - suspects.y[..., None]
         moves = take_rows(reference.X, near) - suspects.X[:, :, None]
         claimed = (moves * suspects.dy[:, :, None]).nansum(-1)
@@ -100,7 +101,7 @@ def _edge_of_gap(ordered: Tensor) -> tuple[Tensor, bool] | None:
     return (top[found[0, 0]], bool(certain[found[0, 0]])) if len(found) else None
 
 
-def absurd_doubt(runs: Runs, absurd: Tensor, index: Any = None) -> str | None:
+def absurd_warning(runs: Runs, absurd: Tensor, index: Any = None) -> str | None:
     """Name those runs, by the `index` of a data frame if that has a name."""
     if not absurd.any():
         return None
@@ -117,7 +118,7 @@ def absurd_doubt(runs: Runs, absurd: Tensor, index: Any = None) -> str | None:
 def without_absurd_runs(runs: Runs, index: Any = None) -> Runs:
     """The runs with those values and their gradients unknown, after a warning."""
     absurd = absurd_values(runs)
-    if not (doubt := absurd_doubt(runs, absurd, index)):
+    if not (doubt := absurd_warning(runs, absurd, index)):
         return runs
     warn(f"{doubt}. Such runs are left out; a named model, such as DirectGEK, would keep them")
     dy = None if runs.dy is None else runs.dy.masked_fill(absurd[..., None], torch.nan)

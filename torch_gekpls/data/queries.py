@@ -23,6 +23,10 @@ class Queries:
                 f"expected (..., q, {d})"
             )
         require_finite("Xq", Xq, Xq.ndim - 2)
+        self._is_plain = Xq.ndim == 2 and not layout.trials and layout.outputs is None
+        if self._is_plain:  # for one point, the rest would take as long as its prediction
+            self.points = Xq[None, None]
+            return
         rank = max(Xq.ndim - 2, len(layout.trials))
         trials = (1,) * (rank - len(layout.trials)) + layout.trials
         asked = (1,) * (rank + 2 - Xq.ndim) + tuple(Xq.shape[:-2])
@@ -44,12 +48,16 @@ class Queries:
 
     def as_batch(self, result: Tensor) -> Tensor:
         """(B, G, q, ...) to (..., [k], q, ...)."""
+        if self._is_plain:
+            return result[0, 0]
         result = result.reshape(*self._sizes, *result.shape[2:])
         result = result.movedim(list(range(len(self._order))), self._order)
         return result if self._has_outputs else result.squeeze(len(self._order) - 1)
 
     def restore(self, result: Tensor) -> Tensor:
         """(B, G q, ...) to (..., q, [k], ...)."""
+        if self._is_plain:
+            return result[0]
         result = self.as_batch(result.unflatten(1, self.points.shape[1:3]))
         last = len(self._order) - 1
         return result.movedim(last, last + 1) if self._has_outputs else result

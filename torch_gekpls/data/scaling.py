@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..support.tensors import EPS, known_mean
+from ..support.tensors import EPS, known_mean, plain_tensors
 from .runs import Runs
 from .warping import Warp
 
@@ -27,7 +29,7 @@ class Scaling:
     shift: Tensor  # (B, 1)
     spread: Tensor  # (B, 1)
     rotation: Tensor | None = None  # (B, d, d), orthogonal
-    warp: Tensor | None = None  # (B, 3), the parameters of a Warp
+    warp: Any = None  # (B, 3), the parameters of a Warp
 
     @staticmethod
     def of(runs: Runs) -> Scaling:
@@ -43,10 +45,15 @@ class Scaling:
             return torch.zeros_like(self.shift[:, 0], dtype=torch.bool)
         return (self.rotation.diagonal(0, 1, 2) != 1).any(-1)
 
-    @property
+    @cached_property
     def bends(self) -> bool:
         """Whether any trial's values are warped."""
         return self.warp is not None and bool(Warp(self.warp).bends.any())
+
+    @cached_property
+    @plain_tensors()
+    def _curve(self) -> Warp:
+        return Warp(self.warp).with_ends()
 
     def inputs(self, X: Tensor) -> Tensor:
         return self._rotate((X - self.centre).div_(self.width))
@@ -73,12 +80,12 @@ class Scaling:
 
     def unwarp(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Standardised values (B, q), and their slope in the warped ones."""
-        if self.warp is None:
-            return values, torch.ones_like(values)
-        return Warp(self.warp).inverse(values)
+        return self._curve.inverse(values) if self.bends else (values, torch.ones_like(values))
 
     def user_values(self, values: Tensor) -> Tensor:
-        return torch.addcmul(self.shift, self.unwarp(values)[0], self.spread)
+        return torch.addcmul(
+            self.shift, self.unwarp(values)[0] if self.bends else values, self.spread
+        )
 
     def _warp_slope(self, y: Tensor) -> Tensor:
         if self.warp is None:

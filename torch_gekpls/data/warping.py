@@ -8,9 +8,9 @@ from torch import Tensor
 # So small that the warp is the identity to round-off, without a division by zero.
 _STRAIGHT = 1e-30
 _FAR = 1e10
-# Where the curve turns straight, as multiples of the data's least and greatest distance to the
-# pole.
-_NEAR_REACH, _FAR_REACH = 0.25, 3.0
+# The curve is followed at least this many times nearer to the pole than the data, where it
+# flattens and can do no harm.
+_LEAST_NEAR_REACH = 4.0
 
 
 class Warp:
@@ -23,35 +23,33 @@ class Warp:
     def __init__(self, parameters: Tensor) -> None:
         self.parameters = parameters
         self._bend, self._low, self._high = parameters[..., None].unbind(1)
+        self._ends: tuple[Tensor, ...] = ()
 
     @staticmethod
     def identity(like: Tensor) -> Warp:
         return Warp(like.new_tensor([_STRAIGHT, -_FAR, _FAR]).repeat(len(like), 1))
 
     @staticmethod
-    def with_pole(values: Tensor, gap: Tensor | float) -> Warp:
-        """The logarithm whose pole is `gap` below the values, or above them if negative."""
-        low, high = values.amin(1), values.amax(1)
-        gap = torch.zeros_like(low) + gap
-        pole = torch.where(gap > 0, low, high) - gap
-        ends = torch.stack([low, high], 1) - pole[:, None]
-        nearer = ends.abs() <= ends.abs().amin(1, keepdim=True)
-        limits = pole[:, None] + ends * torch.where(nearer, _NEAR_REACH, _FAR_REACH).to(ends.dtype)
-        return Warp(torch.cat([-1 / pole[:, None], limits.sort().values], 1))
+    def tilted(values: Tensor, tilt: Tensor, reach: Tensor) -> Warp:
+        """The warp whose slope falls by `exp(tilt)` from the least value to the greatest.
 
-    def within(self, values: Tensor) -> Warp:
-        """The same on these values, and straight right beyond the far end of them."""
-        low, high = values.amin(1, keepdim=True), values.amax(1, keepdim=True)
-        low = torch.where(self._bend < -_STRAIGHT, low, self._low)
-        high = torch.where(self._bend > _STRAIGHT, high, self._high)
-        return Warp(torch.cat([self._bend, low, high], 1))
+        It turns straight at `reach` times their greatest distance from its pole. Both are (B,).
+        """
+        low, high, ratio = values.amin(1), values.amax(1), tilt.exp()
+        bend = tilt.expm1() / (high - ratio * low)
+        ends = (1 + bend[:, None] * torch.stack([low, high], 1)).sort().values
+        ends = ends * torch.stack([1 / reach.clamp_min(_LEAST_NEAR_REACH), reach], 1)
+        curved = torch.cat([bend[:, None], ((ends - 1) / bend[:, None]).sort().values], 1)
+        straight = (tilt == 0) | (low == high)
+        return Warp(torch.where(straight[:, None], Warp.identity(values).parameters, curved))
 
-    def carried_over(self, values: Tensor) -> Warp:
-        """The warp that keeps the same gap to other values."""
-        pole = -1 / self._bend[:, 0]
-        gap = (torch.where(pole < 0, self._low[:, 0], self._high[:, 0]) - pole) / _NEAR_REACH
-        moved = Warp.with_pole(values, gap).parameters
-        return Warp(torch.where(self.bends[:, None], moved, self.parameters))
+    def with_ends(self) -> Warp:
+        """With its limits warped beforehand, for many calls of `inverse`."""
+        self._ends = self.forward(self._low), self.forward(self._high)
+        return self
+
+    def is_curved_at(self, values: Tensor) -> Tensor:
+        return ~((values < self._low) | (values > self._high))
 
     @property
     def bends(self) -> Tensor:
@@ -67,6 +65,6 @@ class Warp:
 
     def inverse(self, warped: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and `dv/dw`."""
-        inside = warped.clamp(self.forward(self._low), self.forward(self._high))
+        inside = warped.clamp(*(self._ends or self.with_ends()._ends))
         slope = (self._bend * inside).exp()
         return (self._bend * inside).expm1() / self._bend + (warped - inside) * slope, slope

@@ -1,50 +1,123 @@
-"""The likelihood of data that is too large for one matrix, as a sum over small blocks of points."""
+"""A few small sets of runs, whose likelihoods together stand for that of all the runs."""
 
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..data.observations import Observations
-from ..kernels.profiles import half_squared_distances
+from ..data.folds import shuffled_runs
+from ..data.neighbours import nearest
+from ..data.observations import Observations, Sites, all_axes
 from ..kernels.trend_rows import TrendRows
-from ..kernels.trends import CONSTANT, SQUARES, Trend
-from ..solvers.folds import order_by_position
+from ..kernels.trends import CONSTANT, Trend
 from ..solvers.trend_system import TrendSystem
 from ..support.tensors import take_rows
-from .objective import Family, Objective
-from .wide_objective import WideObjective
-
-_BLOCK_ROWS = 420
-_LEAST_BLOCK_RUNS = 5
-_MOST_BLOCKS = 5
-# All blocks together cost no more than five of the usual size.
-_BUDGET = _MOST_BLOCKS * _BLOCK_ROWS**3
+from .constants import (
+    BLOCK_ROWS,
+    MOST_BLOCKS,
+    MOST_SCALED_INPUTS_OF_VALUES,
+    ONE_BLOCK_ROWS,
+)
 
 
-def choose_blocks(observations: Observations, seed: int) -> Tensor:
-    """Indices (B, G, b) of a few blocks, which do not depend on the order of the rows.
+@dataclass(frozen=True)
+class Blocks:
+    """G blocks of b runs in each trial.
 
-    Runs that the blocks can cover are dealt out among them. Otherwise each block is a
-    neighbourhood, so that it shows the function at the spacing that the whole data has.
+    In more inputs than it has runs, a block is taken within the span of its runs. No derivative
+    across that span is correlated with its values, and the cost no longer depends on d.
     """
-    points, slots = observations.sites.points, observations.sites.slots
-    B, n, _ = points.shape
-    size = max(_LEAST_BLOCK_RUNS if slots <= 200 else 3, _BLOCK_ROWS // slots)
-    most = max(1, min(_MOST_BLOCKS, round(_BUDGET / (size * slots) ** 3)))
-    order = order_by_position(observations, seed)
-    if n <= size * most:
-        count = -(-n // size)
-        size = -(-n // count)
-        return torch.cat([order, order[:, : count * size - n]], 1).view(B, count, size)
-    # Only runs with gradients are worth a block's few places.
-    sloped = observations.sites.mask()[:, min(1, slots - 1) :].any(1)
-    flags = sloped.gather(1, order).to(torch.int8)
-    order = order.gather(1, flags.argsort(dim=1, descending=True, stable=True))
-    centres = take_rows(points, order[:, :most])
-    distances = half_squared_distances(centres, points, torch.ones_like(points[:, 0]))
-    return (distances + 1e6 * ~sloped[:, None]).topk(size, largest=False).indices
+
+    runs: Tensor  # (B, G, b)
+    is_projected: bool = False
+
+    @classmethod
+    def of(cls, observations: Observations, seed: int, projecting: bool = True) -> Self:
+        """Runs that the blocks can cover are dealt out among them. Otherwise each block is a
+        neighbourhood, so that it shows the function at the spacing that the whole data has."""
+        sites, order = observations.sites, shuffled_runs(observations, seed)
+        (B, n, d), slots = sites.points.shape, sites.slots
+        if sites.rows <= ONE_BLOCK_ROWS and d <= MOST_SCALED_INPUTS_OF_VALUES:
+            return cls(order[:, None])
+        size, most, spanned = max(3, BLOCK_ROWS // slots), MOST_BLOCKS, math.isqrt(BLOCK_ROWS)
+        if slots == 1:
+            projected = projecting and d > MOST_SCALED_INPUTS_OF_VALUES and n > 1
+        else:
+            projected = projecting and d > spanned + 1 and n > 1
+            projected = projected and bool(_gaps(observations).sum(1).max() <= spanned)
+            size = spanned if projected else size
+            most = most if projected or size * slots <= 2 * ONE_BLOCK_ROWS else 1
+        if n <= size * most:
+            count = -(-n // size)
+            size = -(-n // count)
+            dealt = torch.cat([order, order[:, : count * size - n]], 1)
+            return cls(dealt.view(B, count, size), projected)
+        # Only runs with gradients are worth a block's few places.
+        sloped = sites.mask()[:, min(1, slots - 1) :].any(1)
+        flags = sloped.gather(1, order).to(torch.int8)
+        order = order.gather(1, flags.argsort(dim=1, descending=True, stable=True))
+        centres = take_rows(sites.points, order[:, :most])
+        return cls(nearest(centres, sites.points, size, among=sloped)[1], projected)
+
+    @property
+    def count(self) -> int:
+        return self.runs.shape[1]
+
+    def each(self, per_trial: Tensor) -> Tensor:
+        """(B, ...) to (B G, ...)."""
+        return per_trial if self.count == 1 else per_trial.repeat_interleave(self.count, 0)
+
+    def total(self, per_block: Tensor) -> Tensor:
+        """(B G, ...) to (B, ...)."""
+        return per_block if self.count == 1 else per_block.unflatten(0, (-1, self.count)).sum(1)
+
+    def span(self, taken: Observations) -> Tensor | None:
+        """Orthonormal directions (B G, d, D) between the runs of each block, if it is projected.
+
+        Inputs that lack some derivatives keep an axis of their own.
+        """
+        if not self.is_projected:
+            return None
+        points, gaps = taken.sites.points, _gaps(taken).to(taken.targets.dtype)
+        directions = (points[:, 1:] - points[:, :1]).mT
+        if gaps.any():
+            own = gaps.topk(int(gaps.sum(1).max())).indices[:, None]
+            own = torch.arange(points.shape[-1], device=own.device)[:, None] == own
+            directions = torch.cat([own.to(points.dtype), directions], -1)
+        return torch.linalg.qr(directions).Q
+
+
+def _gaps(observations: Observations) -> Tensor:
+    """(B, m): the inputs whose derivative is missing from a run that has others."""
+    seen = observations.sites.mask()[:, 1:]
+    return (seen.any(1, keepdim=True) & ~seen).any(-1)
+
+
+def has_whole_gradients(observations: Observations) -> Tensor:
+    """(B,): a rotation mixes the derivatives of a run, so it needs all of them or none."""
+    return ~_gaps(observations).any(1)
+
+
+def along(observations: Observations, axes: Tensor | None) -> Observations:
+    """In the coordinates of the orthonormal `axes` (B, d, D)."""
+    if axes is None:
+        return observations
+    sites, targets, noise = observations.sites, observations.targets, observations.noise
+    points, seen = sites.points @ axes, sites.seen
+    if sites.slots == 1:
+        return replace(observations, sites=replace(sites, points=points))
+
+    def mixed(rows: Tensor, weights: Tensor) -> Tensor:
+        return torch.cat([rows[:, :1], weights.mT @ rows[:, 1:]], 1)
+
+    targets = mixed(targets, axes)
+    if seen is not None:  # less of an unknown derivative than this is the axes' round-off
+        seen = mixed((~seen).to(axes.dtype), axes.square()) < 1e-20
+        targets = targets * seen
+    noise = None if noise is None else mixed(noise, axes.square())
+    return Observations(Sites(points, all_axes(points), seen), targets, noise)
 
 
 def without_trend(observations: Observations, trend: Trend) -> Observations:
@@ -57,33 +130,3 @@ def without_trend(observations: Observations, trend: Trend) -> Observations:
     for _ in range(2):  # the second pass removes the round-off of the first
         targets = targets - rows.apply(system.solve(rows.adjoint(targets)))
     return replace(observations, targets=targets[:, 0])
-
-
-def block_targets(
-    observations: Observations, trend: Trend, blocks: Tensor
-) -> tuple[Observations, Trend]:
-    """The blocks as trials, and the trend that each estimates for itself.
-
-    A block is too small for cross terms, so those are removed beforehand.
-    """
-    if blocks.shape[2] < observations.sites.points.shape[1] and trend.top > SQUARES:
-        crossed = Trend.at(trend.levels * (trend.levels > SQUARES))
-        observations = without_trend(observations, crossed)
-        trend = Trend.at(trend.levels.clamp_max(SQUARES))
-    return observations.take(blocks), trend
-
-
-def block_objective(
-    observations: Observations,
-    family: Family,
-    blocks: Tensor,
-    prepare: Callable[[Observations], Observations] = lambda taken: taken,
-) -> Objective:
-    """The restricted likelihood of the blocks, each after `prepare`.
-
-    Removing a linear trend beforehand instead would remove the gradients' common part, and with
-    it the sign of a long length scale.
-    """
-    taken, trend = block_targets(observations, family.trend, blocks)
-    family = replace(family, trend=trend)
-    return WideObjective.of_blocks(prepare(taken), family, blocks.shape[1])

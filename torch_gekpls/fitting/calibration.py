@@ -23,10 +23,12 @@ _RATIO_SPREAD = 0.7
 _FREEDOM_PER_RUN, _LEAST_FREEDOM = 0.4, 1.0
 # The mean and the scale take two observations first, which is two whole runs without gradients.
 _SPENT_ROWS = 2
+# A trend that fits the runs exactly leaves no errors to go by, but its predictions have this one.
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
-class Misses:
+class HeldOutResiduals:
     """Held-out errors of the standardised values, NaN where there is none, and their variances."""
 
     errors: Tensor  # (B, r)
@@ -50,33 +52,40 @@ class Misses:
         parts = variance.clamp_min(EPS), process.row_noise(held)[:, 0]
         return cls(errors, *(part * unit * slope.square() for part in parts))
 
+    def inflated(self, factor: Tensor) -> Self:
+        """With the function's part of each trial's squared errors times that (B,)."""
+        share = self.latent / (self.latent + self.noise).clamp_min(TINY)
+        return replace(self, errors=self.errors * (1 + (factor[:, None] - 1) * share).sqrt())
 
-def rescaled(fit: Fit, misses: Misses) -> Fit:
+
+def rescaled(fit: Fit, residuals: HeldOutResiduals) -> Fit:
     """One factor on the function's variance, from the errors against it and the noise."""
     return replace(
-        fit, calibration=_factor(misses.errors.square() / (misses.latent + misses.noise))
+        fit, calibration=_factor(residuals.errors.square() / (residuals.latent + residuals.noise))
     )
 
 
-def calibrated(fit: Fit, misses: Misses, sites: Sites, noise_share: Tensor | None = None) -> Fit:
+def calibrated(
+    fit: Fit, residuals: HeldOutResiduals, sites: Sites, noise_share: Tensor | None = None
+) -> Fit:
     """A factor for the function and one for the noise, with an allowance for few runs.
 
     `noise_share` (B,) is how much of the solver's noise is believed beforehand; by default all.
     """
     share = torch.ones_like(fit.calibration) if noise_share is None else noise_share
-    misses = replace(misses, noise=misses.noise * share[:, None])
+    residuals = replace(residuals, noise=residuals.noise * share[:, None])
     squares, latent = (
-        misses.errors.square(),
-        misses.latent.maximum(EPS * fit.parameters.variance.exp()[:, None]),
+        residuals.errors.square() + _ROUND_OFF**2,
+        residuals.latent.maximum(EPS * fit.parameters.variance.exp()[:, None]),
     )
     logs = torch.linspace(-4, 4, 33, dtype=squares.dtype, device=squares.device)
-    variances = latent[:, None] * logs.exp()[:, None] + misses.noise[:, None]
+    variances = latent[:, None] * logs.exp()[:, None] + residuals.noise[:, None]
     ratios, count = squares[:, None] / variances, squares.isfinite().sum(1)
     # Student's t with four degrees of freedom, so that a few wild runs do not decide.
     scale = known_mean(ratios.sqrt(), -1).square()[..., None] + TINY
     terms = (variances * scale).log() / 2 + 2.5 * (ratios / scale / 4).log1p()
     best = logs[(terms.nansum(-1) + (logs / _RATIO_SPREAD).square() / 2).argmin(1)].exp()
-    factor = _factor(squares / (latent * best[:, None] + misses.noise), least=3)
+    factor = _factor(squares / (latent * best[:, None] + residuals.noise), least=3)
     seen = sites.mask()
     free = count - _SPENT_ROWS * seen[:, 0].sum(1) / seen.sum((1, 2)).clamp_min(1)
     freedom = (_FREEDOM_PER_RUN * free).clamp_min(_LEAST_FREEDOM).tolist()

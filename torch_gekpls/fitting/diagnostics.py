@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..data.neighbours import spacing
 from ..data.observations import Observations
-from ..kernels.profiles import half_squared_distances
 from ..kernels.trends import CONSTANT
 from ..solvers.protocols import Solver
 
@@ -15,7 +15,7 @@ _PROBES = 64
 _FLAT = 0.02
 
 
-def nugget_doubt(solver: Solver, observations: Observations) -> str | None:
+def nugget_warning(solver: Solver, observations: Observations) -> str | None:
     """Say so if the nugget, and not the stated noise, keeps the model off its data."""
     sites, process = observations.sites, solver.process
     weights = solver.mean.expansion.weights
@@ -35,7 +35,7 @@ def nugget_doubt(solver: Solver, observations: Observations) -> str | None:
     )
 
 
-def collapse_doubt(solver: Solver, observations: Observations) -> str | None:
+def collapse_warning(solver: Solver, observations: Observations) -> str | None:
     """Say so if the surrogate is a constant nearly everywhere, although the data is not."""
     points = observations.sites.points
     B, _, d = points.shape
@@ -60,9 +60,8 @@ def _uncorrelated(solver: Solver, points: Tensor) -> Tensor:
     """Whether even nearest neighbours are uncorrelated, so that the fit is a spike at each run."""
     if points.shape[1] < 3:
         return torch.zeros_like(solver.nugget, dtype=torch.bool)
-    some = points[:, :: -(-points.shape[1] // _PROBES)]
-    nearest = half_squared_distances(some, points, solver.process.precision).topk(2, largest=False)
-    alone = solver.process.profile.terms(nearest.values[..., 1], 1)[0].mean(1) < _FLAT
+    gaps = spacing(points, _PROBES, solver.process.precision)
+    alone = solver.process.profile.terms(gaps, 1)[0].mean(1) < _FLAT
     return alone & (alone.new_ones(1, 1) * solver.process.prior_variance() == 1)[:, 0]
 
 

@@ -5,26 +5,50 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..data.lens import Lens
+from ..data.input_transform import InputTransform
 from ..data.scaling import Scaling
-from ..kernels.profiles import Profile
+from ..kernels.profiles import MATERN, Profile
+from ..kernels.terms import Term
 from ..kernels.trends import Trend
 from ..solvers.process import Process
-from .discrepancy import Discrepancy
 from .objective import Family
 from .parameters import Parameters
 
-# The entries that format 1 lacks, and the values at which they have no effect.
-NEUTRAL = {
-    "noise_calibration": 1.0,
-    "trust": 1.0,
-    "lens.log_floors": 0.0,
-    "lens.gains": 1.0,
-    "discrepancy.variance": 0.0,
-    "discrepancy.precision": 1.0,
+# The entries that older releases lack: the format that added each, and the value at which it has
+# no effect.
+ADDED_ENTRIES = {
+    "noise_calibration": (2, 1.0),
+    "trust": (2, 1.0),
+    "input_transform.floors": (2, 0.0),
+    "input_transform.gains": (2, 1.0),
+    "discrepancy.variance": (2, 0.0),
+    "discrepancy.precision": (2, 1.0),
+    "input_transform.powers": (4, 0.0),
+    "gaussian_rate": (4, 1.0),
 }
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """A Matérn process δ. The function is `f + δ`, and the observed gradients are those of f.
+
+    Both fields are None in a model that cannot have one.
+    """
+
+    variance: Any = None  # (B,), over the variance of f
+    precision: Any = None  # (B, d), in the coordinates of f
+
+    @staticmethod
+    def zero(points: Tensor) -> Discrepancy:
+        return Discrepancy(torch.zeros_like(points[:, 0, 0]), torch.ones_like(points[:, 0]))
+
+    def terms(self) -> tuple[Term, ...]:
+        if self.variance is None or not self.variance.any():
+            return ()
+        return (Term(MATERN, self.precision, self.variance),)
 
 
 @dataclass(frozen=True)
@@ -44,7 +68,7 @@ class Choices:
 class Fit:
     scaling: Scaling
     weights: Tensor | None  # (B, d, h) from PLS; None for a θ for each input
-    matern: Tensor  # (B,)
+    matern_share: Tensor  # (B,), as in `Profile`
     levels: Tensor  # (B,) of the trend
     learned: Tensor  # (B, 3): which noises
     parameters: Parameters
@@ -54,7 +78,8 @@ class Fit:
     trust: Tensor  # (B,): how far the fitted gradients agree with the given ones, from 0 to 1
     fitted: Tensor  # ()
     choices: Choices = field(default_factory=Choices)
-    lens: Lens = field(default_factory=Lens)
+    gaussian_rate: Any = None  # (B,); None in a model whose kernel is no mix
+    input_transform: InputTransform = field(default_factory=InputTransform)
     discrepancy: Discrepancy = field(default_factory=Discrepancy)
 
     def family(self) -> Family:
@@ -62,7 +87,7 @@ class Fit:
         learned = self.learned if self.learned.any() else None
         return Family(
             mixing,
-            Profile.of(self.matern),
+            Profile.of(self.matern_share, self.gaussian_rate),
             Trend.at(self.levels),
             learned,
             self.discrepancy.terms(),
@@ -73,12 +98,12 @@ class Fit:
 
     def inputs(self, X: Tensor) -> Tensor:
         """The user's points in the solver's coordinates."""
-        return self.scaling.inputs(self.lens.inputs(X))
+        return self.scaling.inputs(self.input_transform.inputs(X))
 
     def relative_length_scales(self) -> Tensor:
         """As shares of each input's range, (B, d)."""
         precision, rotation = self.process().precision[:, None], self.scaling.rotation
         return (precision if rotation is None else precision @ rotation.square().mT).rsqrt()[:, 0]
 
-    def choosing(self, **choices: Tensor) -> Fit:
+    def choosing(self, **choices: Tensor | None) -> Fit:
         return replace(self, choices=replace(self.choices, **choices))

@@ -5,24 +5,24 @@ from dataclasses import fields, replace
 import torch
 from torch import Tensor
 
+from ..kernels.trends import SQUARES, Trend
 from ..solvers.dense import dense_elements
 from ..support.memory import gigabytes
 from ..support.tensors import known_mean, where_trials
-from .blocks import block_objective, choose_blocks, without_trend
-from .composite import metric_shapes, mixed_optimum, refined, resumed
+from .blocks import Blocks, without_trend
+from .estimation import ModelSpec, estimated
 from .fit import Choices, Fit
 from .objective import Objective
 from .parameters import Parameters
-from .recipe import Effort, Facts, Fitter
+from .parts import Facts
 from .search import maximise_likelihood, refine
-from .state import State
+from .state import Effort, Fitter, State
 
 _RESTART_SPREAD = 1.5
 # A later, costlier candidate must beat the best by more than round-off could.
 _MARGIN = 0.99
 # Beyond this many rows, a gradient of the exact likelihood takes about a second.
 _EXACT_LIKELIHOOD_ROWS = 3200
-_BLOCK_STEPS = 25
 
 
 class ExactLikelihood(Fitter):
@@ -73,31 +73,26 @@ class ExactLikelihood(Fitter):
 class ExactOrBlocks(ExactLikelihood):
     """The exact likelihood while it is affordable, and beyond that the likelihood of blocks."""
 
-    def objective(self, state: State, seed: int, shapes: bool = False) -> Objective:
+    def objective(self, state: State, seed: int) -> Objective:
         if state.size.rows <= _EXACT_LIKELIHOOD_ROWS:
             return super().objective(state, seed)
-        observations, family = state.observations, state.fit.family()
-        if shapes:
-            mixing = metric_shapes(observations, without_trend(observations, family.trend))
-            family = replace(family, mixing=mixing)
-        objective = block_objective(observations, family, choose_blocks(observations, seed))
+        observations, family, levels = state.observations, state.fit.family(), state.fit.levels
+        # A block is too small for cross terms, so those are removed beforehand.
+        observations = without_trend(observations, Trend.at(levels * (levels > SQUARES)))
+        family = replace(family, trend=Trend.at(levels.clamp_max(SQUARES)))
+        blocks = Blocks.of(observations, seed, projecting=False)
+        objective = Objective.of(observations.take(blocks.runs), family, blocks.count, True)
         return replace(objective, most_variance=state.backend.most_variance)
 
     def fit(self, state: State, effort: Effort) -> State:
         if state.size.rows <= _EXACT_LIKELIHOOD_ROWS:
             return super().fit(state, effort)
-        objective, steps = self.objective(state, effort.seed, True), min(effort.steps, _BLOCK_STEPS)
-        objective, start = objective.per_input(mixed_optimum(objective, steps))
-        estimate = refined(objective, start, steps, state.fit.learned)
-        return settle(state, objective, estimate.parameters)
+        return _from_blocks(state, effort, None)
 
     def refit(self, state: State, effort: Effort) -> State:
         if state.size.rows <= _EXACT_LIKELIHOOD_ROWS:
             return super().refit(state, effort)
-        state = _remeasured(state)
-        objective, fit = self.objective(state, effort.seed), state.fit
-        steps = min(effort.steps, _BLOCK_STEPS)
-        return settle(state, objective, resumed(objective, fit.parameters, steps, fit.learned))
+        return _from_blocks(_remeasured(state), effort, state.fit)
 
     def facts(self, state: State) -> Facts:
         return {"solver": state.backend.name}
@@ -105,13 +100,20 @@ class ExactOrBlocks(ExactLikelihood):
 
 def settle(state: State, objective: Objective, optimum: Parameters) -> State:
     """Adopt an optimum, with its concentrated trend and variance, ready to predict."""
-    evaluation = objective.evaluate(optimum)
+    evaluation = objective.concluded(optimum)
     state = state.changed(parameters=replace(optimum, variance=evaluation.variance.log()))
     if objective.observations is state.observations:
         factorised = state.system(state.observations), evaluation.factor, evaluation.nugget
         state = state.with_solver(state.backend.from_factor(*factorised))
     del evaluation
     return state.with_trend()
+
+
+def _from_blocks(state: State, effort: Effort, last: Fit | None) -> State:
+    fit, most = state.fit, state.backend.most_variance
+    spec = ModelSpec(fit.levels, fit.learned, fit.learned, fit.matern_share, most_variance=most)
+    estimate = estimated(state.observations, spec, effort.seed, effort.steps, last)
+    return state.with_fit(estimate.applied(fit)).with_trend()
 
 
 def _reweighed(state: State, fit: Fit) -> State:
@@ -124,7 +126,7 @@ def _remeasured(state: State) -> State:
 
 
 def _optimum(state: State, objective: Objective, effort: Effort) -> Parameters:
-    theta = state.recipe.metric.starts(state)
+    theta = state.recipe.metric.starts(state.runs, state.fit, state.observations.sites.rows)
     if effort.restarts:
         theta = torch.cat([theta, theta[:, :1] * _random_factors(theta, effort)], 1)
     sites = objective.observations.sites

@@ -10,9 +10,8 @@ from ..data.runs import Runs
 from ..data.scaling import Scaling
 from ..kernels.pls import gradient_weights, value_weights
 from .fit import Fit
-from .recipe import Facts, Metric, summary
+from .parts import Facts, Metric, summary
 from .settings import AUTO
-from .state import State
 
 _MOST_AUTO_COMPONENTS = 4
 # Above this many rows the likelihood has one clear mode, and further starts only cost time.
@@ -36,14 +35,14 @@ def _pls_weights(runs: Runs, scaling: Scaling, components: int) -> Tensor:
 class PerInput(Metric):
     """A θ for each input."""
 
-    def starts(self, state: State) -> Tensor:
-        informed = _pls_weights(state.runs, state.fit.scaling, 1)[..., 0].square()
+    def starts(self, runs: Runs, fit: Fit, rows: int) -> Tensor:
+        informed = _pls_weights(runs, fit.scaling, 1)[..., 0].square()
         even = torch.full_like(informed, 1 / informed.shape[-1])
-        if state.runs.dy is None:
+        if runs.dy is None:
             starts = [even, informed + 0.1 * even]
         else:
             starts = [informed + 1e-3 * even, even]
-        several = state.observations.sites.rows <= _MULTIMODAL_ROWS and informed.shape[-1] > 1
+        several = rows <= _MULTIMODAL_ROWS and informed.shape[-1] > 1
         return torch.stack(starts if several else starts[:1], 1)
 
 
@@ -69,16 +68,16 @@ class PLS(Metric):
         weights, used = _pls_weights(runs, fit.scaling, self._most(runs)), fit.choices.n_components
         return weights * (torch.arange(weights.shape[-1], device=used.device) < used.view(-1, 1, 1))
 
-    def starts(self, state: State) -> Tensor:
-        h, X = self._most(state.runs), state.runs.X
+    def starts(self, runs: Runs, fit: Fit, rows: int) -> Tensor:
+        h, X = self._most(runs), runs.X
         starts = X.new_full((1, h), 1 / h)
-        if h > 1 and state.observations.sites.rows <= _MULTIMODAL_ROWS:
+        if h > 1 and rows <= _MULTIMODAL_ROWS:
             dominant = torch.eye(min(h, 3), h, dtype=X.dtype, device=X.device)
             starts = torch.cat([starts, dominant.clamp_min(_MINOR_COMPONENT)])
         return starts.expand(len(X), -1, -1)
 
-    def facts(self, state: State) -> Facts:
-        return {"n_components": summary(state.fit.choices.n_components)}
+    def facts(self, fit: Fit) -> Facts:
+        return {"n_components": summary(fit.choices.n_components)}
 
 
 class PLSThenPerInput(PLS):

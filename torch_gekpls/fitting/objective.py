@@ -6,8 +6,8 @@ The process variance is a parameter only where known noise prevents concentratin
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,12 +46,12 @@ class Family:
 class Evaluation(NamedTuple):
     value: Tensor  # (B,) for one observation
     variance: Tensor  # (B,)
-    # The steps on the way, if the whole matrix was factorised.
-    process: Any = None
-    factor: Any = None
-    nugget: Any = None
-    regression: Any = None
-    distances: Any = None
+    # The steps on the way.
+    process: Process
+    factor: Tensor
+    nugget: Tensor
+    regression: LeastSquares
+    distances: Tensor
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,15 @@ class Objective:
 
     family: Family  # like the other tensors, with B * blocks entries
     observations: Observations
-    pairs: Any  # `Pairs`; like the next, None where no matrix is formed
-    columns: Any  # [F, y]
+    pairs: Pairs
+    columns: Tensor  # [F, y]
     counts: Tensor  # observed rows in each block
     blocks: int
     concentrated: bool
     restricted: bool  # REML: the trend is integrated out, which matters when it has many terms
     most_variance: float = MOST_VARIANCE
+    # A single trial's last `value`, with its vector, since a search often ends there.
+    _last: list[tuple[Tensor, Evaluation]] = field(default_factory=list, init=False)
 
     @staticmethod
     def of(
@@ -121,26 +123,30 @@ class Objective:
         value = ((2 * math.pi * variance).log() + misfit / variance) / 2 + half_log_det / count
         return value, variance
 
-    def misfits(self, parameters: Parameters, targets: Tensor) -> Tensor:
-        """The whitened residuals' sums of squares (B, T), for other targets (·, 1 + m, n, T)."""
-        columns = torch.cat([self.columns[..., :-1], targets.flatten(1, 2)], -1)
-        whitened = whiten(self.evaluate(parameters).factor, columns)
-        residuals = LeastSquares.of(whitened, targets.shape[-1]).residuals
-        return self._over_blocks(residuals.square().sum(1))
-
     def value(self, vector: Tensor) -> Tensor:
-        return self.evaluate(Parameters.of(vector)).value
+        self._last.clear()
+        found = self.evaluate(Parameters.of(vector))
+        if len(vector) == 1:
+            self._last.append((vector.clone(), found))
+        return found.value
+
+    def concluded(self, optimum: Parameters) -> Evaluation:
+        """`evaluate`, without another factorisation if that is at hand."""
+        if self._last and torch.equal((last := self._last.pop())[0], optimum.vector()):
+            return last[1]
+        return self.evaluate(optimum)
 
     def value_and_gradient(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """By `½ tr((R⁻¹ - α αᵀ / σ²) ∂R)`, which is cheaper than autograd through Cholesky."""
         parameters = Parameters.of(vector)
+        self._last.clear()  # its memory is needed for the inverse
         value, variance, process, factor, nugget, regression, distances = self.evaluate(parameters)
         residuals = regression.residuals
         sites, family = self.observations.sites, self.family
         variance = self._to_blocks(variance)
         alpha = unwhiten(factor, residuals) * variance.rsqrt()[:, None, None]
         if self.restricted:
-            trend = unwhiten(factor, whiten(regression.factor, regression.basis.mT).mT)
+            trend = unwhiten(factor, regression.orthonormal_basis())
             alpha = torch.cat([alpha, trend], -1)
         weights = inverse_of(factor).baddbmm_(alpha, alpha.mT, alpha=-1)
         del factor

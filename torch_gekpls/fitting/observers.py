@@ -9,9 +9,8 @@ from ..data.observations import Observations, observe
 from ..data.runs import Runs
 from ..kernels.pls import local_coefficients
 from .fit import Fit
-from .recipe import Facts, Observer, summary
+from .parts import Facts, Observer, summary
 from .settings import AUTO, Settings
-from .state import State
 
 _AUTO_STEPS = (1e-6, 1e-4, 1e-2, 1e-1)
 _AUTO_EXTRA_POINTS = (1, 2, 3, 5, 10, 20, 50)
@@ -23,7 +22,7 @@ class Values(Observer):
     """The value alone, of runs that have no more."""
 
     def observe(self, runs: Runs, fit: Fit) -> Observations:
-        return observe(fit.lens.runs(runs), fit.scaling)
+        return observe(fit.input_transform.runs(runs), fit.scaling)
 
     def slots(self, runs: Runs, fit: Fit) -> int:
         return 1
@@ -33,7 +32,7 @@ class AllDerivatives(Values):
     """The value and the d derivatives."""
 
     def slots(self, runs: Runs, fit: Fit) -> int:
-        return 1 if fit.lens.ignores_gradients else 1 + runs.X.shape[-1]
+        return 1 if fit.input_transform.ignores_gradients else 1 + runs.X.shape[-1]
 
 
 @dataclass(frozen=True)
@@ -73,9 +72,9 @@ class LargestDerivatives(Observer):
             return 1 + self._counts(runs)[-1]
         return self.observe(runs, fit).sites.slots
 
-    def facts(self, state: State) -> Facts:
+    def facts(self, fit: Fit) -> Facts:
         threshold = {} if self.threshold is None else {"threshold": self.threshold}
-        return {"extra_points": summary(state.fit.choices.extra_points), **threshold}
+        return {"extra_points": summary(fit.choices.extra_points), **threshold}
 
 
 @dataclass(frozen=True)
@@ -107,5 +106,5 @@ class TaylorPoints(Observer):
         """Autograd holds several matrices while it differentiates the differences."""
         return 1 if self.step is None else 2 if settings.kernel == "gaussian" else 8
 
-    def facts(self, state: State) -> Facts:
-        return self.derivatives.facts(state) | {"step": summary(state.fit.choices.step)}
+    def facts(self, fit: Fit) -> Facts:
+        return self.derivatives.facts(fit) | {"step": summary(fit.choices.step)}

@@ -13,6 +13,10 @@ from .parameters import Parameters
 # Offsets of log θ. Small data can have several modes, and is cheap to scan widely.
 _WIDE_GRID = (-7.0, -4.5, -2.5, -0.8, 0.8, 2.5, 4.5)
 _NARROW_GRID = (-3.5, -1.5, 0.5)
+# One θ of larger data. Its loss falls slowly towards the optimum, and rises steeply beyond it.
+_BRACKET = (-2.0, 0.6, 1.8)
+# For each observation: the gain for which such data gets no further factorisation.
+_LEAST_GAIN = 5e-4
 _WIDE_GRID_ROWS = 200
 _SCALE_LIMITS = (-16.0, 13.0)
 _SCALE_TOLERANCE = 0.03
@@ -35,7 +39,9 @@ def maximise_likelihood(
     first = starts[:, 0]
     direction = _all_theta(first)
     if _has_one_parameter(objective, theta):
-        return _along(objective, first, _grid(objective), _SCALE_LIMITS)
+        if objective.rows <= _WIDE_GRID_ROWS:
+            return _along(objective, first, _WIDE_GRID, _SCALE_LIMITS)
+        return _along(objective, first, _BRACKET, _SCALE_LIMITS, _LEAST_GAIN)
     # The starts differ in shape but not in size, so one scan finds the scale for them all.
     offsets, values = scan(objective, first, direction, _grid(objective))
     starts = starts + (offsets.gather(1, values.argmin(1, keepdim=True)) * direction)[:, None]
@@ -80,9 +86,15 @@ def refine(objective: Objective, start: Parameters, steps: int) -> Parameters:
 
 
 def _along(
-    objective: Objective, start: Tensor, grid: tuple[float, ...], limits: tuple[float, float]
+    objective: Objective,
+    start: Tensor,
+    grid: tuple[float, ...],
+    limits: tuple[float, float],
+    gain: float = 0.0,
 ) -> Parameters:
-    found = bracketed_search(objective, start, _all_theta(start), grid, limits, _SCALE_TOLERANCE)
+    found = bracketed_search(
+        objective, start, _all_theta(start), grid, limits, _SCALE_TOLERANCE, gain
+    )
     return Parameters.of(found)
 
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import threading
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data import sources
+from ..data.consistency import gradient_warning
 from ..data.duplicates import merge_duplicates, required_noise
 from ..data.observations import Observations
 from ..data.runs import Runs
@@ -22,11 +24,12 @@ from ..solvers.backends import BACKENDS, choose_backend
 from ..solvers.protocols import Backend, Size, Solver, Summary, System
 from ..support.memory import default_limit_gb
 from ..support.tensors import differing, map_tensors, plain_tensors
-from .calibration import Misses
+from .calibration import HeldOutResiduals, rescaled
 from .fit import Fit
+from .objective import Objective
 from .parameters import Parameters
-from .recipe import Recipe
-from .settings import AUTO
+from .parts import Facts, Metric, Observer, Part
+from .settings import AUTO, Settings
 
 Derived = TypeVar("Derived")
 # All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
@@ -34,6 +37,57 @@ _AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients",
 # The summary's count of the last runs, which it lacks and the solver takes in exactly; and the
 # most rows of those, which take about a second.
 _ADDED, _MOST_ADDED_ROWS = "added_runs", 2000
+
+
+class Effort(NamedTuple):
+    """The arguments of `model.fit`."""
+
+    seed: int
+    restarts: int
+    steps: int
+
+
+class Fitter(Part):
+    """Turns a state into a fitted one."""
+
+    values_last = False  # as in `System`
+
+    @abstractmethod
+    def fit(self, state: State, effort: Effort) -> State: ...
+
+    @abstractmethod
+    def refit(self, state: State, effort: Effort) -> State:
+        """Go on from the last fit, now that runs were added."""
+
+    @abstractmethod
+    def objective(self, state: State, seed: int) -> Objective:
+        """The loss for a user's optimizer."""
+
+    def summary(self, state: State) -> Summary:
+        """What the backend keeps of all the runs."""
+        return state.summarised(state.all_runs().chunks(), {})
+
+    def facts(self, state: State) -> Facts:
+        """What the repr says of this part."""
+        return {}
+
+    def first_warning(self, state: State) -> str | None:
+        """What is amiss with the gradients, if this fitter would take them as they are."""
+        return gradient_warning(state.runs, state.fit.scaling)
+
+    def calibrated(self, state: State, seed: int) -> State:
+        return state.with_fit(rescaled(state.fit, state.held_out_residuals(seed)))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`solver` is a key of `BACKENDS`, or "auto" for the exact one that suits the size."""
+
+    settings: Settings
+    observer: Observer
+    metric: Metric
+    fitter: Fitter
+    solver: str = "dense"
 
 
 class Lock:
@@ -50,7 +104,7 @@ class Lock:
 class Cache:
     """What is derived on demand. Only `State` hands an entry on, and only while it holds."""
 
-    observed: dict[str, Any] = field(default_factory=dict)  # from the lens, scaling and choices
+    observed: dict[str, Any] = field(default_factory=dict)  # from the transforms and choices
     solver: Solver | None = None
     before_added: Solver | None = None  # the summary's own solver, if runs were added since
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
@@ -68,7 +122,7 @@ class State:
     fit: Fit
     source: RunsInDask | None = None  # of which `runs` is a sample
     client: Any = None
-    doubts: dict[str, str | None] = field(default_factory=dict)  # the last fit's, by kind
+    warnings: dict[str, str | None] = field(default_factory=dict)  # the last fit's, by kind
     cache: Cache = field(default_factory=Cache)
 
     @staticmethod
@@ -80,7 +134,7 @@ class State:
         fit = Fit(
             scaling=Scaling.of(runs),
             weights=None,
-            matern=levels.new_full((B,), settings.kernel == "matern52", dtype=torch.bool),
+            matern_share=runs.X.new_full((B,), float(settings.kernel == "matern52")),
             levels=levels,
             learned=settings.learned(runs.X.device) | required_noise(conflicts),
             parameters=Parameters.starting_at(runs.X.new_full((B, d), 1 / d)),
@@ -108,7 +162,9 @@ class State:
         changes, cache = differing(self.fit, fit), self.cache
         if cache.before_added is None:  # added runs are weighed by the calibration
             changes -= _AFTER_THE_SOLVE
-        rescaled = any(name.startswith(("lens.", "scaling.", "choices.")) for name in changes)
+        rescaled = any(
+            name.startswith(("input_transform.", "scaling.", "choices.")) for name in changes
+        )
         kept = Cache(summary=cache.summary) if changes else cache
         return replace(
             self, fit=fit, cache=replace(kept, observed={} if rescaled else cache.observed)
@@ -191,7 +247,7 @@ class State:
     @property
     def backend(self) -> Backend:
         asked = BACKENDS.get(self.recipe.solver)
-        if asked and not (asked.needs_gradients and self.fit.lens.ignores_gradients):
+        if asked and not (asked.needs_gradients and self.fit.input_transform.ignores_gradients):
             return asked
         return choose_backend(self.size, self.memory_limit_gb, exact=True)
 
@@ -226,13 +282,15 @@ class State:
         observe = self.recipe.observer.observe
         return self.observed("all", lambda: observe(self.runs.sliced(self.observed_runs), self.fit))
 
-    def misses(self, seed: int, enough: int | None = None) -> Misses:
+    def held_out_residuals(self, seed: int, enough: int | None = None) -> HeldOutResiduals:
         n = self.observations.targets.shape[-1]  # runs that were added to a summary have none
         held_out = (
             pad(part, (0, n - part.shape[1]), value=torch.nan)
             for part in self.solver.held_out(seed, enough)
         )
-        return Misses.of(self.fit.scaling, self.observations, self.solver.process, *held_out)
+        return HeldOutResiduals.of(
+            self.fit.scaling, self.observations, self.solver.process, *held_out
+        )
 
     def all_runs(self) -> RunsInMemory | RunsInDask:
         if not self.fit.choices.runs_elsewhere:
@@ -260,7 +318,8 @@ class State:
         return self.backend.summarise(map(self.system, observed), before)
 
     def system(self, observations: Observations) -> System:
-        return System(observations, self.fit.process(), self.fit.choices.inducing_points)
+        inducing, values_last = self.fit.choices.inducing_points, self.recipe.fitter.values_last
+        return System(observations, self.fit.process(), inducing, values_last)
 
     @property
     def solver(self) -> Solver:

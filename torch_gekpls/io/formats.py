@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.runs import Layout, Runs
-from ..fitting.fit import NEUTRAL, Fit
+from ..fitting.fit import ADDED_ENTRIES, Fit
 from ..fitting.settings import Settings
 from ..fitting.state import State
 from ..solvers.protocols import Summary
@@ -33,16 +33,18 @@ _FLAT = {
     "state/runs_elsewhere": "choices.runs_elsewhere",
     "state/inducing_points": "choices.inducing_points",
     # From format 2 on.
-    "state/lens.log_floors": "lens.log_floors",
-    "state/lens.gains": "lens.gains",
+    "state/lens.log_floors": "input_transform.floors",
+    "state/lens.gains": "input_transform.gains",
     "state/discrepancy.variance": "discrepancy.variance",
     "state/discrepancy.precision": "discrepancy.precision",
+    # From format 4 on.
+    "state/lens.powers": "input_transform.powers",
 }
 # Those that are stored with the trials and outputs as leading dimensions.
 _SHAPED = {
     "state/calibration": "calibration",
     "state/covar_module.base_kernel.weights": "weights",
-    "state/covar_module.base_kernel.matern": "matern",
+    "state/covar_module.base_kernel.matern": "matern_share",
     "state/likelihood.learned": "learned",
     "state/mean_module.levels": "levels",
     "state/mean_module.coefficients": "coefficients",
@@ -53,6 +55,8 @@ _SHAPED = {
     # From format 2 on.
     "state/noise_calibration": "noise_calibration",
     "state/gradient_trust": "trust",
+    # From format 4 on.
+    "state/covar_module.base_kernel.gaussian_rate": "gaussian_rate",
 }
 # Those that stand side by side in "hyperparameters".
 _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")
@@ -60,6 +64,10 @@ _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance
 
 def export_state(model: str, state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
     layout, fit = state.runs.layout, entries(state.fit)
+    kept = state.backend.packed(state.summary)
+    # Another CPU might need another nugget, and so predict otherwise.
+    if state.backend.iterates(kept):
+        kept = kept | {"nugget": state.solver.nugget}
     header = {
         "model": model,
         "settings": {name: getattr(state.recipe.settings, name) for name in _SETTINGS},
@@ -68,7 +76,7 @@ def export_state(model: str, state: State) -> tuple[dict[str, Any], dict[str, Te
     tensors = {f"runs/{name}": getattr(state.runs, name) for name in _RUNS}
     tensors |= {key: fit[name] for key, name in _FLAT.items()}
     tensors |= {key: layout.per_fit(x) for key in _SHAPED if (x := fit[_SHAPED[key]]) is not None}
-    tensors |= {f"solver/{name}": x for name, x in state.backend.packed(state.summary).items()}
+    tensors |= {f"solver/{name}": x for name, x in kept.items()}
     tensors["hyperparameters"] = torch.column_stack([fit[name] for name in _HYPERPARAMETERS])
     return header, {key: tensor for key, tensor in tensors.items() if tensor is not None}
 
@@ -98,11 +106,14 @@ class Saved:
 
     def _fit(self, blank: Fit, layout: Layout) -> Fit:
         used = {name: value for name, value in entries(blank).items() if value is not None}
-        if self.version == 1:  # the migration: what it lacks stays neutral, as in `blank`
-            used = {name: value for name, value in used.items() if name not in NEUTRAL}
+        # The migrations: what a format lacks stays neutral, as in `blank`, and the Boolean that
+        # chose the kernel before format 4 becomes a share.
+        for name, (version, _) in ADDED_ENTRIES.items():
+            if version > self.version:
+                used.pop(name, None)
         found = {name: self.tensors[key] for key, name in _FLAT.items() if name in used}
         shaped = {name: self.tensors[key] for key, name in _SHAPED.items() if name in used}
-        found |= {name: layout.flat(tensor) for name, tensor in shaped.items()}
+        found |= {name: layout.flat(tensor).to(used[name].dtype) for name, tensor in shaped.items()}
         widths = [used[name][0].numel() for name in _HYPERPARAMETERS]
         columns = self.tensors["hyperparameters"].split(widths, 1)
         for name, column in zip(_HYPERPARAMETERS, columns, strict=True):

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .profiles import Profile, half_squared_distances
+from ..data.neighbours import half_squared_distances
+from .profiles import Profile
 
 # Panels of a symmetric product; only those on or below the diagonal are computed.
 _PANEL = 768

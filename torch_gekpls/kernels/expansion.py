@@ -11,7 +11,7 @@ from torch import Tensor
 from ..data.observations import Sites
 from ..support.tensors import plain_tensors
 from .pairs import Pairs, axis_offsets
-from .profiles import Profile, half_squared_distances
+from .profiles import Profile
 
 # The squared distance of the farthest run from the origin, in length scales. Beyond it the plane
 # would spare less than two thirds of the round-off.
@@ -65,7 +65,7 @@ class Expansion:
             pairs = Pairs.between(self.sites, Sites.of_values(x))
             cross = pairs.matrix(self.precision, self.profile)
             return (self.weights.flatten(1)[:, None] @ cross)[:, 0]
-        s = half_squared_distances(x, self.sites.points, self.precision)
+        s = self._distances(x)
         count = min(self.sites.slots, 2)
         if not self.is_flat:
             return self._sum(x, self.profile.terms(s, count))
@@ -75,7 +75,7 @@ class Expansion:
     def _sum(self, x: Tensor, terms: list[Tensor]) -> Tensor:
         if self.sites.slots > 1 and self.profile.is_gaussian:  # its two terms are one
             return self._projections(x).add_(self.weights[:, :1]).mul(terms[0]).sum(-1)
-        result = (terms[0] @ self.weights[:, 0, :, None])[..., 0]
+        result = torch.bmm(terms[0], self.weights[:, 0, :, None])[..., 0]
         if self.sites.slots > 1:
             result = result + (terms[1] * self._projections(x)).sum(-1)
         return result
@@ -83,9 +83,9 @@ class Expansion:
     def gradients(self, x: Tensor) -> Tensor:
         """(B, q, d)."""
         sites = self.sites
-        s = half_squared_distances(x, sites.points, self.precision)
+        s = self._distances(x)
         _, k1, k2 = self.profile.terms(s, 3)
-        radial, direct = k1 * self.weights[:, :1], torch.zeros_like(x)
+        radial, direct = k1 * self.weights[:, :1], x.new_zeros(())
         if sites.step is not None:
             own = sites.per_slot(self.precision)[..., None]
             change = sites.step * own * (sites.step / 2 - axis_offsets(sites, x))
@@ -97,9 +97,24 @@ class Expansion:
                 k1 @ self.pulls, (weighted * own).flatten(1, 2).mT, on_axes.to(x)
             )
         elif sites.slots > 1:
-            radial, direct = torch.addcmul(radial, k2, self._projections(x)), k1 @ self.pulls
-        towards = radial @ sites.points - radial.sum(-1, keepdim=True) * x
+            radial, direct = (
+                torch.addcmul(radial, k2, self._projections(x)),
+                torch.bmm(k1, self.pulls),
+            )
+        towards = torch.bmm(radial, sites.points).addcmul(radial.sum(-1, keepdim=True), x, value=-1)
         return torch.addcmul(direct, towards, self.precision[:, None])
+
+    @cached_property
+    @plain_tensors()
+    def distance_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The constant, linear and square coefficients of s in a query."""
+        weighted = self.sites.points * self.precision[:, None]
+        norms = (weighted * self.sites.points).sum(-1)[:, None] / 2
+        return norms, -weighted.mT, self.precision[..., None] / 2
+
+    def _distances(self, x: Tensor) -> Tensor:
+        norms, centres, curvature = self.distance_terms
+        return torch.baddbmm(norms, x, centres) + torch.bmm(x * x, curvature)
 
     def _projections(self, x: Tensor) -> Tensor:
         return torch.baddbmm(self.anchors, x, self.pulls.mT, beta=-1)

@@ -38,7 +38,8 @@ class KPLSKernel(Kernel):
     """
 
     weights: Tensor | None
-    matern: Tensor
+    matern: Tensor  # its share of the kernel
+    gaussian_rate: Tensor | None  # only `gk.fit` mixes the two
 
     def __init__(
         self,
@@ -65,7 +66,8 @@ class KPLSKernel(Kernel):
         raw = torch.zeros(*self.batch_shape, count, **factory)
         matern = one_of("kernel", kernel, KERNELS) == "matern52"
         self.register_buffer("weights", weights)
-        self.register_buffer("matern", raw.new_full(self.batch_shape, matern, dtype=torch.bool))
+        self.register_buffer("matern", raw.new_full(self.batch_shape, float(matern)))
+        self.register_buffer("gaussian_rate", None)
         self.register_parameter("raw_theta", torch.nn.Parameter(raw))
         self.register_constraint("raw_theta", theta_constraint or log_scale())
         if theta_prior is not None:
@@ -95,15 +97,16 @@ class KPLSKernel(Kernel):
     ) -> Tensor:
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch is not supported: the weights tie the inputs")
-        eta, matern = self.eta[..., None, :], self.matern[..., None, None]
+        rate = torch.ones_like(self.matern) if self.gaussian_rate is None else self.gaussian_rate
+        eta, mix = self.eta[..., None, :], torch.stack([self.matern, rate], -1)[..., None, :]
         if diag:  # each pair of rows is a trial of its own
-            x1, x2, eta, matern = (tensor.unsqueeze(-2) for tensor in (x1, x2, eta, matern))
+            x1, x2, eta, mix = (tensor.unsqueeze(-2) for tensor in (x1, x2, eta, mix))
         batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], eta.shape[:-2])
-        x1, x2, eta, matern = (
-            tensor.expand(*batch, -1, -1).reshape(-1, *tensor.shape[-2:])
-            for tensor in (x1, x2, eta, matern)
+        x1, x2, eta, mix = (
+            tensor.expand(*batch, -1, -1).reshape(-1, *tensor.shape[-2:]).to(x1.dtype)
+            for tensor in (x1, x2, eta, mix)
         )
-        matrix = self._matrix(x1, x2, 2 * eta[:, 0].to(x1.dtype), Profile.of(matern))
+        matrix = self._matrix(x1, x2, 2 * eta[:, 0], Profile.of(*mix[:, 0].unbind(-1)))
         return matrix.reshape(batch if diag else (*batch, *matrix.shape[1:]))
 
     def _matrix(self, x1: Tensor, x2: Tensor, precision: Tensor, profile: Profile) -> Tensor:

@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..data.neighbours import half_squared_distances
 from ..data.observations import Sites
 from ..support.tensors import take_rows
-from .profiles import Profile, half_squared_distances
+from .profiles import Profile
 
 
 def axis_offsets(sites: Sites, others: Tensor) -> Tensor:

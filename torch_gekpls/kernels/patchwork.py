@@ -9,9 +9,9 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
+from ..data.neighbours import half_squared_distances
 from ..support.tensors import chunk_size, in_chunks, is_transformed, map_tensors
 from .expansion import Expansion
-from .profiles import half_squared_distances
 
 # A patch's share falls by e over this part of its cell's mean squared radius. Less leaves seams in
 # the gradient, and more lets a patch speak where it has no runs.
@@ -29,11 +29,6 @@ class Cells:
     centres: Tensor  # (B, K, d)
     spreads: Tensor  # (B, K): the mean squared distance of a cell's runs, halved
     metric: Tensor  # (B, d)
-
-    @property
-    def is_even(self) -> bool:
-        """Whether there are several, all in one place."""
-        return self.centres.shape[1] > 1 and bool((self.centres == self.centres[:, :1]).all())
 
     def logits(self, x: Tensor) -> Tensor:
         """(B, q, K)."""

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.tensors import is_differentiated, is_transformed
+from ..support.tensors import is_differentiated
 
 # Keeps the root's derivative finite where two points coincide.
 _LEAST_SQUARE = 1e-60
@@ -24,24 +24,6 @@ _SERIES_BELOW = 1e-10
 _LARGEST_EXPONENT = 150.0
 # Up to this radius the first term left out is below the round-off that the series avoids.
 _SINH_SERIES, _SINH_SERIES_BELOW = tuple(1 / math.factorial(k) for k in (11, 9, 7, 5, 3)), 0.25
-
-
-def half_squared_distances(left: Tensor, right: Tensor, precision: Tensor) -> Tensor:
-    """`s = ½ Σ precision (left - right)²` for all pairs, (B, n1, n2), by one matrix product."""
-    weighted = right * precision[:, None]
-    right_norms = (weighted * right).sum(-1).mul(0.5)
-    if left is right:
-        s = _less_product(right_norms[:, :, None] + right_norms[:, None], left, weighted.mT)
-        s.diagonal(dim1=1, dim2=2).zero_()
-        return s
-    left_norms = left.square() @ precision[..., None].mul(0.5)
-    return _less_product(left_norms + right_norms[:, None], left, weighted.mT)
-
-
-def _less_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    if is_transformed(total):  # `vmap` has no rule for the form that works in place
-        return total - left @ right
-    return total.baddbmm_(left, right, alpha=-1)
 
 
 @dataclass(frozen=True)
@@ -58,10 +40,14 @@ class Profile:
     def of(matern_share: Tensor, gaussian_rate: Tensor | None = None) -> Profile:
         if (matern_share == 1).all():
             return MATERN
-        matern_share = matern_share.double() if matern_share.dtype == torch.bool else matern_share
         if gaussian_rate is not None and (gaussian_rate != 1).any():
             return Profile(matern_share.flatten(), gaussian_rate.flatten())
         return Profile(matern_share.flatten()) if matern_share.any() else GAUSSIAN
+
+    def per_trial(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The share and the rate as tensors, shaped like that (B,)."""
+        one = torch.ones_like(like)
+        return one * self.matern_share, one * self.gaussian_rate
 
     @property
     def is_gaussian(self) -> bool:
@@ -87,12 +73,12 @@ class Profile:
 
     def slope_variance(self, precision: Tensor) -> Tensor:
         """The prior variance of each partial derivative, (B, d)."""
-        share, rate = (_per_trial(x, precision) for x in (self.matern_share, self.gaussian_rate))
+        share, rate = (_broadcast(x, precision) for x in (self.matern_share, self.gaussian_rate))
         return precision * (share * (5 / 3) + (1 - share) * rate)
 
     def _faster(self, s: Tensor) -> Tensor:
         rate = self.gaussian_rate
-        return s * _per_trial(rate, s) if isinstance(rate, Tensor) else s
+        return s * _broadcast(rate, s) if isinstance(rate, Tensor) else s
 
     def _mixed(
         self,
@@ -103,7 +89,7 @@ class Profile:
     ) -> list[Tensor]:
         if not isinstance(self.matern_share, Tensor):
             return matern() if self.matern_share else [gaussian(s)] * len(orders)
-        share, rate = (_per_trial(x, s) for x in (self.matern_share, self.gaussian_rate))
+        share, rate = (_broadcast(x, s) for x in (self.matern_share, self.gaussian_rate))
         smooth = gaussian(self._faster(s))
         return [
             torch.addcmul(rough * share, smooth, (1 - share) * rate**order)
@@ -114,7 +100,7 @@ class Profile:
 GAUSSIAN, MATERN = Profile(0.0), Profile(1.0)
 
 
-def _per_trial(value: float | Tensor, like: Tensor) -> Any:
+def _broadcast(value: float | Tensor, like: Tensor) -> Any:
     return value.view(-1, *[1] * (like.ndim - 1)) if isinstance(value, Tensor) else value
 
 

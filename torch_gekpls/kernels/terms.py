@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .profiles import Profile, half_squared_distances
+from ..data.neighbours import half_squared_distances
+from .profiles import Profile
 
 
 @dataclass(frozen=True)

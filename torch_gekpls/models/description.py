@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..data.warping import Warp
-from ..fitting.recipe import Facts, summary
+from ..fitting.parts import Facts, summary
 from ..fitting.state import State
 from ..kernels.trends import LEVEL_NAMES
 from ..solvers.process import ON_SLOPES, ON_VALUES
@@ -19,16 +19,17 @@ def describe(state: State) -> str:
     shape = {"n": n, "d": d, "trials": layout.trials, "outputs": layout.outputs}
     facts: Facts = {name: value for name, value in shape.items() if value}
     if not state.runs.X.is_meta:
-        for part in (recipe.observer, recipe.metric, recipe.fitter):
-            facts |= part.facts(state)
-        facts |= _process(state)
+        facts |= recipe.observer.facts(state.fit) | recipe.metric.facts(state.fit)
+        facts |= recipe.fitter.facts(state) | _process(state)
         facts = facts | _transforms(state) | facts
     return ", ".join(f"{name}={value}" for name, value in facts.items())
 
 
 def _process(state: State) -> Facts:
     fit = state.fit
-    facts: Facts = {"kernel": summary(fit.matern, KERNELS)}
+    share = fit.matern_share
+    kinds = (share == 1).long() + 2 * ((share > 0) & (share < 1))
+    facts: Facts = {"kernel": summary(kinds, (*KERNELS, "+".join(KERNELS)))}
     facts["trend"] = summary(fit.levels, LEVEL_NAMES)
     if not fit.fitted:
         return facts | {"fitted": False}
@@ -46,19 +47,22 @@ def _transforms(state: State) -> Facts:
     scaling, wild = state.fit.scaling, state.fit.choices.wild_gradients
     if scaling.warp is None:
         return {}
-    lens, scales = state.fit.lens, state.fit.relative_length_scales()
+    transform, scales = state.fit.input_transform, state.fit.relative_length_scales()
     facts: Facts = {"noise_std": 0, "length_scales": f"{summary(scales)} of the ranges"}
     facts["warp"] = summary(Warp(scaling.warp).bends, ("none", "log"))
     if scaling.rotation is not None:
         facts["relative_gradient_noise"] = 0
         facts["axes"] = summary(scaling.rotates, ("inputs", "rotated"))
         facts["gradient_trust"] = summary(state.fit.trust)
-        if lens.gains.any() and ((gains := lens.gains[lens.gains != 0]) != 1).any():
+        if transform.gains.any() and ((gains := transform.gains[transform.gains != 0]) != 1).any():
             facts["gradient_gain"] = summary(gains)
-        if not lens.gains.all():
-            facts["ignored_derivatives"] = _inputs(state, lens.gains == 0)
-    if lens.has_logs:
-        facts["log_inputs"] = _inputs(state, lens.log_floors != 0)
+        if not transform.gains.all():
+            facts["ignored_derivatives"] = _inputs(state, transform.gains == 0)
+    if transform.bends:
+        bent, powers = transform.floors != 0, transform.powers
+        for name, chosen in (("log_inputs", powers == 0), ("power_inputs", powers != 0)):
+            if (bent & chosen).any():
+                facts[name] = _inputs(state, bent & chosen)
     if wild is not None and wild.any():
         facts["wild_gradients"] = summary(wild)
     return facts

@@ -10,13 +10,12 @@ from ..data.outliers import without_absurd_runs
 from ..data.runs import Runs, check_runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
 from ..fitting.automatic.fitter import Automatic
-from ..fitting.automatic.many_points import ManyPoints
-from ..fitting.automatic.patched import Patched
+from ..fitting.many_runs.inducing import InducingFitter
+from ..fitting.many_runs.patched import PatchFitter
 from ..fitting.metrics import PerInput
 from ..fitting.observers import AllDerivatives, Values
-from ..fitting.recipe import Fitter, Recipe
 from ..fitting.settings import AUTO, Settings
-from ..fitting.state import State
+from ..fitting.state import Fitter, Recipe, State
 from ..solvers.backends import BACKENDS, choose_backend
 from ..solvers.protocols import Size
 from ..support.checks import ArrayLike, check_seed, one_of
@@ -41,7 +40,7 @@ class PatchedGEK(Surrogate):
     """The same on as many runs as it can take, corrected by all the others in time linear in n."""
 
     def __init__(self, runs: Runs, settings: Settings) -> None:
-        super().__init__(_unfitted(runs, Patched(), settings))
+        super().__init__(_unfitted(runs, PatchFitter(), settings))
 
 
 class InducingGEK(Surrogate):
@@ -51,7 +50,7 @@ class InducingGEK(Surrogate):
     """
 
     def __init__(self, runs: Runs, settings: Settings) -> None:
-        super().__init__(_unfitted(runs, ManyPoints(), settings))
+        super().__init__(_unfitted(runs, InducingFitter(), settings))
 
 
 @plain_tensors()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..data.lens import Lens
+from ..data.input_transform import InputTransform
 from ..data.observations import Sites
 from ..data.warping import Warp
 from ..fitting.state import State
@@ -29,7 +29,7 @@ class _KernelSum(_Constants):
         sites, precision, profile = expansion.sites, expansion.precision, expansion.profile
         self.profile = None if isinstance(profile.matern_share, Tensor) else profile
         if self.profile is None:
-            share, rate = (torch.ones_like(precision[:, 0]) * x for x in vars(profile).values())
+            share, rate = profile.per_trial(precision[:, 0])
             self._hold(matern_share=share, gaussian_rate=rate)
         self.by_differences, self.is_flat = sites.step is not None, expansion.is_flat
         if self.by_differences:
@@ -38,11 +38,11 @@ class _KernelSum(_Constants):
             return
         if self.is_flat:
             self._hold(constant=expansion.plane[0], slopes=expansion.plane[1] * unit.mT)
-        weighted = sites.points * precision[:, None]
+        norms, centres, curvature = expansion.distance_terms
         self._hold(
-            curvature=(precision[:, None] * unit.square() / 2).mT,
-            centres=(-weighted * unit).mT,
-            norms=(weighted * sites.points).sum(-1)[:, None] / 2,
+            curvature=curvature * unit.square().mT,
+            centres=centres * unit.mT,
+            norms=norms,
             weights=expansion.weights[:, :1],
             pulls=(expansion.pulls * unit).mT if sites.slots > 1 else None,
             # The Gaussian kernel is its own derivative, so its two sums are one.
@@ -95,7 +95,7 @@ class FrozenMean(_Constants):
 
     def __init__(self, state: State) -> None:
         super().__init__()
-        scaling, lens, mean = state.fit.scaling, state.fit.lens, state.solver.mean
+        scaling, transform, mean = state.fit.scaling, state.fit.input_transform, state.solver.mean
         self.trials, self.outputs = state.runs.layout.trials, state.runs.layout.outputs
         rotation, unit = None, 1 / scaling.width
         if scaling.rotation is not None and scaling.rotates.any():
@@ -103,7 +103,8 @@ class FrozenMean(_Constants):
         bends = scaling.bends
         constant, linear, quadratic = _polynomial(mean, unit)
         self._hold(
-            log_floors=lens.log_floors if lens.has_logs else None,
+            floors=transform.floors if transform.bends else None,
+            powers=transform.powers if transform.bends else None,
             centre=scaling.centre,
             rotation=rotation,
             linear=linear,
@@ -134,8 +135,8 @@ class FrozenMean(_Constants):
         held: dict = self._buffers
         if X.shape[-1] != (d := held["centre"].shape[-1]):
             raise ValueError(f"Xq has {X.shape[-1]} columns, but the model has {d} inputs")
-        if held["log_floors"] is not None:
-            X = Lens(held["log_floors"]).logarithms(X)
+        if held["floors"] is not None:
+            X = InputTransform(held["floors"], held["powers"]).curve(X)[0]
         x = X - held["centre"]
         if held["rotation"] is not None:
             x = x @ held["rotation"]

@@ -10,9 +10,8 @@ from ..data.runs import Runs, check_runs, is_learned
 from ..fitting.likelihood import ExactLikelihood, ExactOrBlocks
 from ..fitting.metrics import PLS, PerInput, PLSThenPerInput
 from ..fitting.observers import AllDerivatives, LargestDerivatives, TaylorPoints, Values
-from ..fitting.recipe import Recipe
 from ..fitting.settings import Settings
-from ..fitting.state import State
+from ..fitting.state import Recipe, State
 from ..solvers.backends import solver_names
 from ..support.checks import ArrayLike, one_of
 from ..support.tensors import plain_tensors

@@ -32,7 +32,11 @@ class Posterior:
     """Points X are (B, q, d), and results are differentiable in them."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._scaling, self._lens = state, state.fit.scaling, state.fit.lens
+        self._state, self._scaling, self._transform = (
+            state,
+            state.fit.scaling,
+            state.fit.input_transform,
+        )
 
     def mean(self, X: Tensor) -> Tensor:
         return self._scaling.user_values(self._over(X, self._state.solver.mean.values))
@@ -40,8 +44,8 @@ class Posterior:
     def gradient(self, X: Tensor) -> Tensor:
         mean = self._state.solver.mean
         gradient = self._over(X, lambda x: self._scaling.user_gradients(mean.gradients(x)))
-        if self._lens.has_logs:
-            gradient = gradient * self._lens.slopes(X)
+        if self._transform.bends:
+            gradient = gradient * self._transform.slopes(X)
         slope = self._warp_slope(X)
         return gradient if slope is None else gradient * slope[..., None]
 
@@ -120,7 +124,7 @@ class Posterior:
     def held_out(self, seed: int, noise: bool) -> HeldOut:
         state, y, spread = self._state, self._state.runs.y, self._scaling.spread
         errors, variance = torch.full_like(y, torch.nan), torch.full_like(y, torch.nan)
-        misses, fit, rows = state.misses(seed), state.fit, state.observed_runs
+        misses, fit, rows = state.held_out_residuals(seed), state.fit, state.observed_runs
         added = misses.noise * fit.noise_calibration[:, None] * noise
         errors[:, rows] = misses.errors * spread
         variance[:, rows] = (misses.latent * fit.calibration[:, None] + added) * spread.square()
@@ -130,14 +134,14 @@ class Posterior:
     def importance(self) -> Tensor:
         X = self._state.runs.X
         X = X[:, :: -(-X.shape[1] // _IMPORTANCE_POINTS)]
-        slopes = self.gradient(X) / self._lens.slopes(X)
+        slopes = self.gradient(X) / self._transform.slopes(X)
         energy = (slopes * self._scaling.slope_unit()).square().mean(1)
         return energy / energy.sum(-1, keepdim=True).clamp_min(TINY)
 
     def length_scales(self) -> Tensor:
         relative, scaling = self._state.fit.relative_length_scales()[:, None], self._scaling
         # An input that is read by its logarithm has this length at the middle of its range.
-        stretch = self._lens.slopes(self._lens.user_inputs(scaling.centre))
+        stretch = self._transform.slopes(self._transform.user_inputs(scaling.centre))
         return (scaling.width * relative / stretch).abs()[:, 0]
 
     def _over(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -11,15 +11,14 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..data.duplicates import conflict_doubt
+from ..data.duplicates import conflict_warning
 from ..data.queries import Queries
 from ..data.runs import check_added_runs
-from ..fitting.diagnostics import collapse_doubt, nugget_doubt
+from ..fitting.diagnostics import collapse_warning, nugget_warning
 from ..fitting.likelihood import settle
 from ..fitting.optimisers.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
-from ..fitting.recipe import Effort
 from ..fitting.search import STEPS
-from ..fitting.state import State
+from ..fitting.state import Effort, State
 from ..io.archive import write_archive
 from ..io.formats import export_state
 from ..solvers.backends import BACKENDS
@@ -28,7 +27,7 @@ from ..support.checks import ArrayLike, as_tensor, check_flag, check_seed, integ
 from ..support.files import PathLike
 from ..support.reporting import fitting_progress, warn
 from ..support.tensors import entries, plain_tensors
-from . import face
+from . import gpytorch_parameters
 from .description import describe
 from .distributions import IndependentOutputs
 from .frozen import FrozenMean
@@ -52,13 +51,13 @@ class Surrogate(ExactGP):
         state.require_memory(type(self).__name__)
         runs, fit = state.runs, state.fit
         super().__init__(None, None, NoiseLikelihood(self))
-        face.attach(self, runs, fit)
-        self._state, self._fingerprint = state, face.Fingerprint(self)
+        gpytorch_parameters.attach(self, runs, fit)
+        self._state, self._fingerprint = state, gpytorch_parameters.Fingerprint(self)
         self._warned: set[str] = set()
         self._resumes = False
         asked = state.recipe.settings.learned(runs.X.device)
-        self._warn_once("duplicates", conflict_doubt(state.conflicts, asked))
-        self._warn_once("gradients", state.recipe.fitter.first_doubt(state))
+        self._warn_once("duplicates", conflict_warning(state.conflicts, asked))
+        self._warn_once("gradients", state.recipe.fitter.first_warning(state))
 
     # Fitting.
 
@@ -89,18 +88,18 @@ class Surrogate(ExactGP):
         if not self._resumes:
             one = torch.ones_like(state.fit.calibration)
             state = state.changed(calibration=one, noise_calibration=one)
-        if optimizer is not None or face.is_customised(self):
+        if optimizer is not None or gpytorch_parameters.is_customised(self):
             state = self._optimised(state, optimizer or default_optimizer, effort)
         else:
             state = (fitter.refit if self._resumes and not restarts else fitter.fit)(state, effort)
         state = state.changed(fitted=torch.ones_like(state.fit.fitted))
         adopt(self, state)
         self._resumes = False
-        for kind, doubt in state.doubts.items():
-            self._warn_once(kind, doubt)
+        for kind, message in state.warnings.items():
+            self._warn_once(kind, message)
         if state.backend.exact:
-            self._warn_once("nugget", nugget_doubt(state.solver, state.observations))
-        self._warn_once("collapse", collapse_doubt(state.solver, state.observations))
+            self._warn_once("nugget", nugget_warning(state.solver, state.observations))
+        self._warn_once("collapse", collapse_warning(state.solver, state.observations))
         return self.eval()
 
     def _optimised(self, state: State, optimizer: OptimizerLike, effort: Effort) -> State:
@@ -111,7 +110,7 @@ class Surrogate(ExactGP):
             objective = replace(objective, concentrated=False)
 
         def vector() -> Tensor:
-            return face.read_parameters(self, layout).vector()
+            return gpytorch_parameters.read_parameters(self, layout).vector()
 
         run_optimizer(self, vector, objective, optimizer, effort.steps)
         return settle(state, objective, current(self).fit.parameters)
@@ -142,7 +141,7 @@ class Surrogate(ExactGP):
         grown, model = state.grown(new, type(self).__name__), deepcopy(self, {id(state): state})
         adopt(model, grown)
         model._resumes = bool(self.fitted) or self._resumes
-        model._warn_once("duplicates", conflict_doubt(grown.conflicts, state.fit.learned))
+        model._warn_once("duplicates", conflict_warning(grown.conflicts, state.fit.learned))
         return model.eval()
 
     def save(self, path: PathLike) -> None:
@@ -302,7 +301,7 @@ class Surrogate(ExactGP):
         points = saved.get(prefix + "inducing_points")
         if points is not None and (own := self._buffers["inducing_points"]) is not None:
             self.inducing_points = own.new_empty(points.shape)  # their number is fitted too
-        face.add_newer_entries(self, saved, prefix)
+        gpytorch_parameters.add_newer_entries(self, saved, prefix)
         super()._load_from_state_dict(saved, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -311,7 +310,7 @@ class Surrogate(ExactGP):
             raise ValueError(f"models work in float64 only, and cannot become {probe.dtype}")
         torch.nn.Module._apply(self, fn, recurse)
         if probe.device != state.runs.X.device:
-            self._state, self._fingerprint = state.mapped(fn), face.Fingerprint(self)
+            self._state, self._fingerprint = state.mapped(fn), gpytorch_parameters.Fingerprint(self)
         return self
 
 
@@ -321,18 +320,20 @@ def current(model: Surrogate) -> State:
     if not state.runs.X.is_meta and not model._fingerprint.matches(model):
         with state.cache.lock.held, plain_tensors():
             if model._state is state:  # or else another thread has just done this
-                state = state.with_fit(face.read(model, state.runs.layout, state.fit))
-                model._state, model._fingerprint = state, face.Fingerprint(model)
+                state = state.with_fit(
+                    gpytorch_parameters.read(model, state.runs.layout, state.fit)
+                )
+                model._state, model._fingerprint = state, gpytorch_parameters.Fingerprint(model)
     return model._state
 
 
 def trainable_process(model: Surrogate) -> Process:
     """Differentiable in the model's parameters."""
     state = current(model)
-    return state.fit.family().process(face.read_parameters(model, state.runs.layout))
+    return state.fit.family().process(gpytorch_parameters.read_parameters(model, state.runs.layout))
 
 
 def adopt(model: Surrogate, state: State) -> None:
     """Make `state`, which came from `current(model)`, the model's own."""
-    face.write(model, state.runs.layout, state.fit, entries(model._state.fit))
-    model._state, model._fingerprint = state, face.Fingerprint(model)
+    gpytorch_parameters.write(model, state.runs.layout, state.fit, entries(model._state.fit))
+    model._state, model._fingerprint = state, gpytorch_parameters.Fingerprint(model)

@@ -6,20 +6,18 @@ The sums would tell only the M functions of a new run, and leave it the rest of 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..data.neighbours import spacing
 from ..data.observations import Observations, Sites
-from ..kernels.profiles import MATERN, half_squared_distances
-from ..support.tensors import nearest_other
+from ..kernels.profiles import MATERN
 from .linalg import add_diagonal, least_nugget_cholesky, unwhiten, whiten
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
-
-if TYPE_CHECKING:
-    from .inducing import InducingSolver
+from .protocols import Solver
 
 # The old runs never saw what the M functions miss, so under the process's own kernel it would
 # swing far from a new run. Its length scale is this share of the inducing points' spacing instead.
@@ -27,10 +25,20 @@ _REACH = 0.5
 _PROBED_POINTS = 200
 
 
+class FeatureSolver(Solver, Protocol):
+    """A posterior on the weights of kernel functions at `sites`."""
+
+    sites: Sites
+
+    def features(self, sites: Sites) -> tuple[Tensor, Tensor]: ...
+
+    def moved_mean(self, on_left: Tensor) -> PosteriorMean: ...
+
+
 class ConditionedSolver:
     """The M functions take the runs in as the sums would, and local bumps take what they miss."""
 
-    def __init__(self, before: InducingSolver, added: Observations, noise_share: Tensor) -> None:
+    def __init__(self, before: FeatureSolver, added: Observations, noise_share: Tensor) -> None:
         self._before, self._added, sites = before, added, added.sites
         self.process, self.nugget = before.process, before.nugget
         self._spanned, self._left = before.features(sites)
@@ -79,9 +87,8 @@ class ConditionedSolver:
 
 
 def _local_process(process: Process, inducing: Tensor) -> Process:
-    distances = half_squared_distances(inducing[:, :_PROBED_POINTS], inducing, process.precision)
-    nearest = nearest_other(distances).mean(1)
+    gap = spacing(inducing, _PROBED_POINTS, process.precision).mean(1)
     # Repeated points have no spacing.
-    shorter = 1 / (2 * _REACH**2 * nearest.where(nearest > BASE_NUGGET, 1.0))
+    shorter = 1 / (2 * _REACH**2 * gap.where(gap > BASE_NUGGET, 1.0))
     local = process.with_first(profile=MATERN, precision=process.precision * shorter[:, None])
     return local.gradient_part().with_constant_trend()

@@ -8,16 +8,18 @@ from torch import Tensor
 from ..data.observations import Observations, Sites
 from ..kernels.pairs import Pairs
 from ..support.memory import gigabytes, require_memory
+from ..support.tensors import take_rows
 from .linalg import (
     LeastSquares,
     add_diagonal,
     least_nugget_cholesky,
-    relative_cholesky,
+    leave_one_out,
     unwhiten,
     whiten,
 )
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
 from .protocols import Backend, Size, Summary, System
+from .slope_factor import SlopeFactor, in_order
 
 _MOST_ROWS = 6000
 # Many points in few dimensions condition the matrix badly, which Cholesky bears best.
@@ -48,7 +50,7 @@ def basis_and_targets(observations: Observations, trend_basis: Tensor) -> Tensor
 
 
 class DenseSolver:
-    """Universal kriging. `order` lists the rows as the factor has them, once it was extended."""
+    """Universal kriging. `order` (B, N) lists the rows as the factor has them, if otherwise."""
 
     def __init__(
         self,
@@ -63,15 +65,18 @@ class DenseSolver:
         sites = observations.sites
         columns = basis_and_targets(observations, process.trend.basis(sites))
         self.regression = LeastSquares.of(self._whiten(columns))
-        weights = unwhiten(factor, self.regression.residuals)[..., 0]
-        if order is not None:
-            weights = weights[:, order.argsort()]
+        weights = self._in_own_order(unwhiten(factor, self.regression.residuals)[..., 0])
         self.mean = PosteriorMean.of(process, sites, weights, self.regression.coefficients[..., 0])
 
     @staticmethod
     def solve(observations: Observations, process: Process) -> DenseSolver:
         pairs = Pairs.between(observations.sites, observations.sites)
         return DenseSolver(observations, process, *factorise(pairs, observations, process))
+
+    @staticmethod
+    def after(slopes: SlopeFactor, observations: Observations, process: Process) -> DenseSolver:
+        factor, nugget = slopes.completed(observations, process)
+        return DenseSolver(observations, process, factor, nugget, slopes.order)
 
     def variance(self, x: Tensor) -> Tensor:
         return feature_variance(self._features, self.process, x, self.factor.shape[-1])
@@ -81,22 +86,18 @@ class DenseSolver:
 
     def held_out(self, seed: int = 0, enough: int | None = None) -> tuple[Tensor, Tensor]:
         """In closed form: a point leaves with its derivatives, and the trend is refitted."""
-        sites, fit = self.observations.sites, self.regression
-        B, n, _ = sites.points.shape
-        identity = torch.eye(sites.rows, dtype=self.factor.dtype, device=self.factor.device)
-        # A Gram matrix of the projected inverse factor stays positive where the inverse would not.
-        root = self._whiten(identity.expand(B, -1, -1))
-        del identity
-        root.baddbmm_(fit.basis, torch.cholesky_solve(fit.basis.mT @ root, fit.factor), alpha=-1)
-        by_point = root.mT.unflatten(1, (sites.slots, n)).transpose(1, 2)
-        # With the value last, one triangular solve gives its error and its variance.
-        factor = relative_cholesky((by_point @ by_point.mT).flip(-2, -1), 1e-15)
-        whitened = whiten(factor, self.mean.expansion.weights.mT.flip(-1)[..., None])
-        pivot = factor[..., -1, -1]
-        variance = pivot.pow(-2) - self.process.row_noise(self.observations)[:, 0]
-        seen = sites.mask()
+        seen, fit = self.observations.sites.mask(), self.regression
+        numbers = torch.arange(seen[0].numel(), device=seen.device).expand(len(seen), -1)
+        places = self._in_own_order(numbers).view(seen.shape).flip(1).mT
+        count = seen.shape[-1] if enough is None or self.order is None else enough
+        runs = places.amin(-1).topk(min(count, seen.shape[-1])).indices
+        errors, variance = leave_one_out(
+            self.factor, fit.orthonormal_basis(), fit.residuals, take_rows(places, runs)
+        )
+        blank = torch.full_like(self.observations.targets[:, 0], torch.nan)
+        errors, variance = (blank.scatter(1, runs, part) for part in (errors[..., -1], variance))
+        variance = variance - self.process.row_noise(self.observations)[:, 0]
         unseen = ~seen[:, 0] | (seen[:, 0].sum(-1, keepdim=True) < 2)
-        errors = whitened[..., -1, 0] / pivot
         return errors.masked_fill(unseen, torch.nan), variance.masked_fill(unseen, torch.nan)
 
     def mean_without(self, rows: Tensor) -> PosteriorMean:
@@ -107,8 +108,7 @@ class DenseSolver:
         own = self._whiten(own.scatter_(1, taken.indices[:, None], taken.values[:, None]))
         wider = LeastSquares.of(torch.cat([fit.basis, own, fit.residuals], -1))
         coefficients = (fit.coefficients + wider.coefficients[:, : fit.basis.shape[-1]])[..., 0]
-        weights = unwhiten(self.factor, wider.residuals)[..., 0]
-        weights = weights if self.order is None else weights[:, self.order.argsort()]
+        weights = self._in_own_order(unwhiten(self.factor, wider.residuals)[..., 0])
         return PosteriorMean.of(self.process, self.observations.sites, weights, coefficients)
 
     def extend(self, observations: Observations) -> DenseSolver:
@@ -130,13 +130,15 @@ class DenseSolver:
         factor[:, : old.rows, : old.rows] = self.factor
         factor[:, old.rows :] = torch.cat([cross.mT, corner], -1)
         rows = torch.arange(sites.rows, device=device).view(sites.slots, n)
-        earlier = rows[:, :kept].flatten()
-        earlier = earlier if self.order is None else earlier[self.order]
-        order = torch.cat([earlier, rows[:, kept:].flatten()])
+        earlier, later = (part.flatten().expand(B, -1) for part in rows.tensor_split([kept], 1))
+        order = torch.cat([in_order(earlier, self.order), later], 1)
         return DenseSolver(observations, self.process, factor, self.nugget, order)
 
     def _whiten(self, columns: Tensor) -> Tensor:
-        return whiten(self.factor, columns if self.order is None else columns[:, self.order])
+        return whiten(self.factor, in_order(columns, self.order))
+
+    def _in_own_order(self, rows: Tensor) -> Tensor:
+        return rows if self.order is None else take_rows(rows, self.order.argsort())
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Roots of the variance that the data explains, and that the trend's estimate adds."""
@@ -166,7 +168,10 @@ class Dense(Backend):
         )
 
     def solve(self, system: System, summary: Summary) -> DenseSolver:
-        return DenseSolver.solve(system.observations, system.process)
+        observations, process = system.observations, system.process
+        if system.values_last:
+            return DenseSolver.after(SlopeFactor.of(observations, process), observations, process)
+        return DenseSolver.solve(observations, process)
 
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> DenseSolver:
         return DenseSolver(system.observations, system.process, factor, nugget)

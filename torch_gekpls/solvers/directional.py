@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.profiles import half_squared_distances
+from ..data.neighbours import half_squared_distances
 from ..support.tensors import TINY
 from .linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from .operator import GradientKernelOperator

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..data.folds import hold_out
 from ..data.observations import Observations, Sites
 from ..kernels.cross import mirror_lower
 from ..kernels.trends import term_count
@@ -20,7 +21,8 @@ from .protocols import Backend, Size, Summary, System
 INDUCING_POINTS = 4000
 # Well above the round-off of the sums, so that the order of summing does not show.
 _JITTER = 1e-12
-_MOST_HELD_OUT = 2000
+# Fewer than the least would choose by chance.
+_LEAST_HELD_OUT, _MOST_HELD_OUT = 10, 2000
 
 
 def weighted_sums(
@@ -102,7 +104,7 @@ class InducingSolver:
         """One fold, of a tenth of the runs up to 2,000, taken out of the sums."""
         values = self.observations.targets[:, 0]
         B, n = values.shape
-        rows = permutation(n, seed, values.device)[: held_out_count(n)].expand(B, -1)
+        rows = hold_out(permutation(n, seed, values.device), held_out_count(n))[1].expand(B, -1)
         held = self.observations.take(rows[:, None])
         sums = self.sums.plus(weighted_sums(held, self.sites.points, self.process), -1.0)
         rest = InducingSolver(self.observations, self.process, self.sites.points, sums, self.prior)
@@ -114,7 +116,7 @@ class InducingSolver:
 
 
 def held_out_count(n: int) -> int:
-    return max(1, min(n // 10, _MOST_HELD_OUT))
+    return max(1, min(n // 3, _LEAST_HELD_OUT), min(n // 10, _MOST_HELD_OUT))
 
 
 class Inducing(Backend):
@@ -134,7 +136,7 @@ class Inducing(Backend):
         require_memory(elements, limit_gb, job, "fewer inducing_points")
 
     def solve(self, system: System, summary: Summary) -> InducingSolver:
-        return InducingSolver(*system, NormalEquations(summary["gram"], summary["moments"]))
+        return InducingSolver(*system[:3], NormalEquations(summary["gram"], summary["moments"]))
 
     def with_added(
         self, solver: InducingSolver, added: Observations, noise_share: Tensor
@@ -142,7 +144,7 @@ class Inducing(Backend):
         return ConditionedSolver(solver, added, noise_share)
 
     def summarise(self, chunks: Iterable[System], before: Summary) -> Summary:
-        for observations, process, inducing in chunks:
+        for observations, process, inducing, _ in chunks:
             sums = weighted_sums(observations, inducing, process)
             before = vars(sums.plus(NormalEquations(**before)) if before else sums)
         return before

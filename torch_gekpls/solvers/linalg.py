@@ -9,11 +9,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..support.tensors import TINY, is_transformed
+from ..support.tensors import TINY, is_transformed, take_rows
 
 _NUGGET_GROWTH = 10.0
 _LARGEST_NUGGET = 10.0
-_TREND_RIDGE = 1e-14
+_TREND_RIDGE, _SAFE_RIDGE = 1e-14, 1e-12
+_LEAST_HALVED_ROWS = 400
 
 Result = TypeVar("Result")
 
@@ -37,6 +38,18 @@ def inverse_of(factor: Tensor) -> Tensor:
 def _is_upper(matrix: Tensor) -> bool:
     """Whether LAPACK gets the upper triangle, on which MKL is a tenth quicker."""
     return matrix.is_cpu
+
+
+def triangular_inverse(factor: Tensor) -> Tensor:
+    """`L⁻¹`, by halves: a solve with the identity would work through its zeros too."""
+    rows = factor.shape[-1]
+    if rows <= _LEAST_HALVED_ROWS:
+        return whiten(factor, torch.ones_like(factor[..., 0]).diag_embed())
+    inverse, half = factor.new_zeros(factor.shape), rows // 2
+    inverse[:, :half, :half] = first = triangular_inverse(factor[:, :half, :half])
+    inverse[:, half:, half:] = second = triangular_inverse(factor[:, half:, half:])
+    inverse[:, half:, :half] = -(second @ (factor[:, half:, :half] @ first))
+    return inverse
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -114,15 +127,46 @@ class LeastSquares:
     coefficients: Tensor  # (B, p, 1)
     residuals: Tensor  # (B, N, 1): L⁻¹ (y - F β)
 
+    def orthonormal_basis(self) -> Tensor:
+        return whiten(self.factor, self.basis.mT).mT
+
     @staticmethod
-    def of(whitened: Tensor, outputs: int = 1) -> LeastSquares:
-        """From `L⁻¹ [F, y]`, where y has `outputs` columns."""
-        basis, targets = whitened[..., :-outputs], whitened[..., -outputs:]
+    def of(whitened: Tensor, is_rough: bool = False) -> LeastSquares:
+        """From `L⁻¹ [F, y]`. A rough fit has a ridge that cannot fail, so a GPU need not wait."""
+        basis, targets = whitened[..., :-1], whitened[..., -1:]
         products = basis.mT @ whitened
-        factor = trend_cholesky(products[..., :-outputs])
-        coefficients = torch.cholesky_solve(products[..., -outputs:], factor)
+        if is_rough:
+            sizes = products.diagonal(0, 1, 2)
+            ridge = torch.where(sizes > TINY, _SAFE_RIDGE * sizes, 1.0).diag_embed()
+            factor = torch.linalg.cholesky_ex(products[..., :-1] + ridge).L
+        else:
+            factor = trend_cholesky(products[..., :-1])
+        coefficients = torch.cholesky_solve(products[..., -1:], factor)
         residuals = torch.baddbmm(targets, basis, coefficients, alpha=-1)
         if basis.shape[-1] > 1:  # one refinement wins back the digits that normal equations lose
             correction = torch.cholesky_solve(basis.mT @ residuals, factor)
             coefficients, residuals = coefficients + correction, residuals - basis @ correction
         return LeastSquares(basis, factor, coefficients, residuals)
+
+
+def leave_one_out(
+    factor: Tensor, basis: Tensor, residuals: Tensor, rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The errors (B, r, slots) of runs without themselves, and the values' variances with noise.
+
+    With P the inverse less the trend's part, a run's errors are `P_ii⁻¹ (P y)_i` (Dubrule, 1983).
+    `basis` (B, N, p) is the whitened trend, made orthonormal, and `residuals` (B, N, 1) what it
+    leaves. `rows` (B, r, slots) are each run's in the factor, with the value last.
+    """
+    start = int(rows.min())  # no earlier row of the inverse factor touches these runs
+    root = take_rows(triangular_inverse(factor[:, start:, start:]).mT, rows.flatten(1) - start)
+    weights, shares = root @ residuals[:, start:], root @ basis[:, start:]
+    # A Gram matrix of the projected root stays positive where a difference of two would not.
+    parts = [root.baddbmm_(shares, basis[:, start:].mT, alpha=-1)]
+    if start:
+        parts.append(shares @ torch.linalg.qr(basis[:, :start], "r").R.mT)
+    by_run = (part.unflatten(1, rows.shape[1:]) for part in parts)
+    first, *others = (part @ part.mT for part in by_run)
+    own = relative_cholesky(sum(others, first), 1e-15)
+    errors = unwhiten(own, whiten(own, weights.unflatten(1, rows.shape[1:])))
+    return errors[..., 0], own[..., -1, -1].pow(-2)

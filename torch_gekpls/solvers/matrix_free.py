@@ -5,12 +5,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..data.folds import hold_out, shuffled_runs
 from ..data.observations import Observations
 from ..kernels.trend_rows import TrendRows
 from ..support.memory import require_memory
 from ..support.tensors import plain_tensors, take_rows
 from .conjugate_gradients import conjugate_gradients
-from .folds import fold_indices
 from .operator import GradientKernelOperator
 from .preconditioner import MOST_RANK, NystromPreconditioner, preconditioner_elements
 from .process import BASE_NUGGET, PosteriorMean, Process
@@ -21,7 +21,8 @@ from .variance_bound import VarianceBound
 # Residuals relative to the targets: where the iteration stops, and the most that is accepted.
 PRECISE = (1e-9, 1e-5)
 ROUGH = (1e-3, 1e-2)
-_FOLDS = 10
+# Folds for all the runs, and for a sample of them, which each solve should serve well.
+_FOLDS, _FOLDS_FOR_A_SAMPLE, _MOST_IN_A_SAMPLE = 10, 5, 100
 # The nugget follows from the size alone, so that round-off cannot choose it. It is the dense
 # solver's up to 100 rows, then grows with their square as the preconditioner covers ever less of
 # the spectrum, to where smooth functions of 2 to 30 inputs take a few hundred steps.
@@ -42,6 +43,7 @@ class MatrixFreeSolver:
         tolerances: tuple[float, float] = PRECISE,
         start: Tensor | None = None,
         most_rank: int = MOST_RANK,
+        nugget: Tensor | None = None,
     ) -> None:
         self.observations, self.process = observations, process
         targets, rows = (
@@ -50,7 +52,8 @@ class MatrixFreeSolver:
         )
         weights = torch.zeros_like(targets) if start is None else start[:, None]
         size = observations.sites.mask().sum((1, 2)).double() / _ROWS_AT_BASE_NUGGET
-        self.nugget = (BASE_NUGGET * size.square()).clamp(BASE_NUGGET, _MOST_FIRST_NUGGET)
+        usual = (BASE_NUGGET * size.square()).clamp(BASE_NUGGET, _MOST_FIRST_NUGGET)
+        self.nugget = usual if nugget is None else nugget
         while True:  # a trial that has converged starts the next round at its solution
             self.operator = GradientKernelOperator.of(observations, process, self.nugget)
             preconditioner = NystromPreconditioner(observations, process, self.operator, most_rank)
@@ -85,12 +88,14 @@ class MatrixFreeSolver:
         errors, variances = torch.full_like(values, torch.nan), torch.full_like(values, torch.nan)
         if values.shape[1] < 2:
             return errors, variances
-        held, kept = fold_indices(self.observations, _FOLDS, seed)
-        folds = held.shape[1] if enough is None else min(held.shape[1], -(-enough // held.shape[2]))
-        for fold in range(folds):
-            others = self.observations.take(kept[:, fold, None])
+        order, n = shuffled_runs(self.observations, seed), values.shape[1]
+        size = -(-n // _FOLDS)
+        if enough is not None:
+            size = min(-(-n // _FOLDS_FOR_A_SAMPLE), _MOST_IN_A_SAMPLE)
+        for fold in range(-(-min(n, enough or n) // size)):
+            kept, rows = hold_out(order, size, fold)
+            others = self.observations.take(kept[:, None])
             rest = MatrixFreeSolver(others, self.process, PRECISE if enough is None else ROUGH)
-            rows = held[:, fold]
             x = take_rows(self.observations.sites.points, rows)
             errors.scatter_(1, rows, values.gather(1, rows) - rest.mean.values(x))
             variances.scatter_(1, rows, rest.variance(x))
@@ -117,7 +122,10 @@ class MatrixFree(Backend):
         )
 
     def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:
-        return MatrixFreeSolver(system.observations, system.process)
+        return MatrixFreeSolver(system.observations, system.process, nugget=summary.get("nugget"))
+
+    def iterates(self, summary: Summary) -> bool:
+        return True
 
     def extend(self, solver: MatrixFreeSolver, observations: Observations) -> MatrixFreeSolver:
         """Start from the present weights, which nearly solve the larger system."""

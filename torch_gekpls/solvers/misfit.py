@@ -6,8 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..data.neighbours import half_squared_distances
 from ..kernels.patchwork import Cells
-from ..kernels.profiles import GAUSSIAN, half_squared_distances
+from ..kernels.profiles import GAUSSIAN
 
 # It is unrelated from run to run. At this precision over the runs' spread, two
 # runs are correlated by 1e-7, and a nearest neighbour in ten inputs by 0.15.

@@ -6,8 +6,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..data.neighbours import half_squared_distances
 from ..data.observations import Observations
-from ..kernels.profiles import half_squared_distances
 from .process import Process
 
 

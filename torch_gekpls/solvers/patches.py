@@ -26,7 +26,7 @@ from ..support.tensors import EPS, TINY, entries, known_mean, map_tensors, take_
 from .dense import Dense, DenseSolver
 from .matrix_free import ROUGH, MatrixFree, MatrixFreeSolver
 from .misfit import Misfit
-from .neighbours import NearbyRuns
+from .nearby_variance import NearbyRuns
 from .process import PosteriorMean, Process
 from .protocols import Backend, Size, Summary, System
 
@@ -50,6 +50,7 @@ _MOST_ODDS = 2.0
 _KEYS = {
     "exact_runs": "exact_runs",
     "is_dense": "is_dense",
+    "is_swept": "is_swept",
     "overall.precision": "overall.precision",
     "overall.points": "overall.points",
     "overall.weights": "overall.weights",
@@ -57,6 +58,7 @@ _KEYS = {
     "overall.on_discrepancy": "overall.on_value_terms",
     "residual.precision": "residual.precision",
     "residual.matern": "residual.matern_share",
+    "residual.gaussian_rate": "residual.gaussian_rate",
     "residual.noise": "residual.noise",
     "residual.variance": "residual.variance",
     "cells.centres": "cells.centres",
@@ -119,11 +121,14 @@ class Residual:
 
     precision: Any = None
     matern_share: Any = None
+    gaussian_rate: Any = None
     noise: Any = None
     variance: Any = None
 
     def process(self, exact: Process) -> Process:
-        own = exact.with_first(precision=self.precision, profile=Profile.of(self.matern_share))
+        own = exact.with_first(
+            precision=self.precision, profile=Profile.of(self.matern_share, self.gaussian_rate)
+        )
         return replace(own.with_constant_trend(), variance=self.variance, noise=self.noise)
 
 
@@ -133,6 +138,7 @@ class Corrections:
 
     exact_runs: Tensor  # (r,)
     is_dense: Tensor  # (): how those are solved
+    is_swept: Tensor  # (): whether the patches are the blocks of a sweep
     overall: Overall
     residual: Residual
     cells: Cells
@@ -146,7 +152,7 @@ class Corrections:
     @classmethod
     def of(cls, summary: Summary) -> Self:
         none: Any = None
-        blank = cls(none, none, Overall(), Residual(), Cells(none, none, none), *[none] * 5)
+        blank = cls(none, none, none, Overall(), Residual(), Cells(none, none, none), *[none] * 5)
         return with_entries(blank, {name: summary[key] for key, name in _KEYS.items()})
 
     def summary(self) -> Summary:
@@ -204,7 +210,7 @@ class PatchSolver:
         self._nearby = NearbyRuns(
             observations, corrections.exact_runs, corrections.cells, self.process
         )
-        self._misfit = self._measured_misfit() if corrections.cells.is_even else None
+        self._misfit = self._measured_misfit() if corrections.is_swept else None
         if not self._misfit:
             self._power = self._measured_power()
 
@@ -298,13 +304,25 @@ class Patches(Backend):
     def solve(self, system: System, summary: Summary) -> PatchSolver:
         kept, observations = Corrections.of(summary), system.observations
         some = observations.take(kept.exact_runs.expand(len(observations.targets), 1, -1))
-        exact = kept.exact_backend.solve(System(some, system.process), {})
+        exact = kept.exact_backend.solve(System(some, system.process, values_last=True), summary)
         return PatchSolver(observations, exact, kept)
 
     def with_added(
         self, solver: PatchSolver, added: Observations, noise_share: Tensor
     ) -> PatchSolver:
         return solver.with_added(added)
+
+    def iterates(self, summary: Summary) -> bool:
+        return not summary["is_dense"]
+
+    def unpacked(self, saved: Summary) -> Summary:
+        if "is_swept" in saved:
+            return saved
+        # Format 3 shows a sweep by cells that all lie in one place, and has no mixed kernels.
+        centres, share = saved["cells.centres"], saved["residual.matern"].double()
+        swept = (centres == centres[:, :1]).all() & (centres.shape[1] > 1)
+        kernel = {"residual.matern": share, "residual.gaussian_rate": torch.ones_like(share)}
+        return saved | kernel | {"is_swept": swept}
 
     def _elements(self, size: Size) -> float:
         return size.trials * (_COPIES * size.n * (1 + size.d) + min(_SUMS_ELEMENTS, 9 * size.n**2))

@@ -6,6 +6,7 @@ from itertools import islice
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.observations import Observations, Sites
 from ..kernels.cross import CrossKernel, add_lower_product, mirror_lower
@@ -25,6 +26,8 @@ _FEW_INPUTS = 20
 _PROBED_POINTS, _PROBED_ROWS = 16, 2000
 _CHUNK_ROWS = 1000
 _JITTER = 1e-13
+# A written-out part leaves out the inputs with less than this share of the largest precision.
+_LEAST_SHARE = 1e-10
 # The most that a written-out low-rank part may hold, half a gigabyte.
 _MOST_BASIS_ELEMENTS = 1 << 26
 
@@ -75,7 +78,11 @@ class NystromPreconditioner:
         sites, whole, process = observations.sites, process, process.gradient_part()
         points, seen = sites.points, sites.mask()
         _, n, d = points.shape
-        rank, written_rank = _ranks(n, d, most_rank)
+        matters = (process.precision > _LEAST_SHARE * process.precision.amax(1, keepdim=True)).any(
+            0
+        )
+        self._axes = matters.nonzero()[:, 0]
+        rank, written_rank = _ranks(n, d, most_rank)[0], _ranks(n, len(self._axes), most_rank)[1]
         inducing, root, share = _nystrom(sites, rank, process)
         # Through the kernel, modes below `_JITTER N / D` are lost, which must stay below D.
         written_out = bool(share.min() ** 2 < _JITTER * sites.rows)
@@ -106,6 +113,11 @@ class NystromPreconditioner:
         self._roots = torch.cat(gains, 1).sqrt()[:, None]  # D^-½, in the modes
         self._cross = CrossKernel(points, inducing.points, process.precision, process.profile)
         self._chunk_rows = max(_CHUNK_ROWS, chunk_size(root, root[:, 0].numel()))
+        self._slots: Tensor | slice = slice(None)
+        if written_out and len(self._axes) < d:
+            self._slots = pad(1 + self._axes, (1, 0))
+        else:
+            self._axes = torch.arange(d, device=points.device)
         self._basis = self._whitened_basis(root) if written_out else None
         if not written_out:
             total = self._with_gram(process.correlation(inducing, inducing), classes)
@@ -118,13 +130,16 @@ class NystromPreconditioner:
     def moments(self, scaled: Tensor) -> Tensor:
         """`Uᵀ s` (B, R, M), where the inverse is `D^-½ (I - U Uᵀ) D^-½` by Woodbury's formula."""
         if self._basis is not None:
-            return scaled.flatten(2) @ self._basis
+            return scaled[:, :, self._slots].flatten(2) @ self._basis
         return whiten(self._factor, self._cross.adjoint(self._unscale(scaled)).mT).mT
 
     def finish(self, scaled: Tensor, moments: Tensor) -> Tensor:
         """The inverse of a vector, from its `scale` and its `moments`."""
         if self._basis is not None:
-            explained = (moments @ self._basis.mT).view(scaled.shape)
+            explained = torch.zeros_like(scaled)
+            explained[:, :, self._slots] = (moments @ self._basis.mT).unflatten(
+                2, (-1, scaled.shape[3])
+            )
         else:
             rows = self._cross.apply(unwhiten(self._factor, moments.mT).mT)
             explained = self._mixed(rows, False) * self._roots
@@ -141,8 +156,10 @@ class NystromPreconditioner:
         slopes = (rows.slopes.flatten(1, 2) @ self._modes).view(rows.slopes.shape)
         scaled = replace(rows, values=values, slopes=slopes * on_slopes[:, :, None])
         if self._basis is not None:
-            basis = self._basis.unflatten(1, self._seen.shape[2:])
-            return scaled, values @ basis[:, 0] + rows.by_term(scaled.slopes @ basis[:, 1:])
+            basis = self._basis.unflatten(1, (-1, values.shape[-1]))
+            by_slot = slopes.new_zeros(*slopes.shape[:3], basis.shape[-1])
+            by_slot[:, self._axes] = scaled.slopes[:, self._axes] @ basis[:, 1:]
+            return scaled, values @ basis[:, 0] + rows.by_term(by_slot)
         values = values * on_values if modes is None else (values * on_values) @ modes.mT
         slopes = (scaled.slopes * on_slopes[:, :, None]).flatten(1, 2) @ self._modes.mT
         by_slot = self._cross.slope_adjoint(slopes.view(rows.slopes.shape))
@@ -161,11 +178,11 @@ class NystromPreconditioner:
 
     def _scaled_rows(self) -> Iterator[Tensor]:
         """`D^-½ Φ`, a few slots at a time."""
-        _, n, d = self._cross.points.shape
+        n = self._cross.points.shape[1]
         roots = self._roots[:, 0, :, :, None]
         k0, modes = self._cross.k0, self._value_modes
         yield (k0 if modes is None else modes.mT @ k0) * roots[:, 0]
-        for axes in torch.arange(d, device=roots.device).split(max(1, self._chunk_rows // n)):
+        for axes in self._axes.split(max(1, self._chunk_rows // n)):
             rows = self._modes.mT[:, None] @ self._cross.slope_rows(axes)
             yield rows.mul_(roots[:, 1 + axes]).flatten(1, 2)
 
@@ -187,7 +204,7 @@ class NystromPreconditioner:
 
     def _whitened_basis(self, root: Tensor) -> Tensor:
         """Q (B, N, M), with `I - Q Qᵀ` the inverse of `I + U Uᵀ` and `U = D^-½ Φ L⁻ᵀ`."""
-        basis = root.new_empty(len(root), self._seen[0].numel(), root.shape[-1])
+        basis = root.new_empty(len(root), self._seen[0, 0, self._slots].numel(), root.shape[-1])
         gram, start = add_diagonal(torch.zeros_like(root), root.new_ones(())), 0
         for rows in self._scaled_rows():
             part = basis[:, start : (start := start + rows.shape[1])]

@@ -15,7 +15,7 @@ from ..kernels.pairs import Pairs
 from ..kernels.patchwork import Patchwork
 from ..kernels.profiles import Profile
 from ..kernels.terms import Term
-from ..kernels.trends import CONSTANT, Trend
+from ..kernels.trends import CONSTANT, LINEAR, Trend
 from ..support.tensors import in_chunks, map_tensors
 
 # Just above the round-off of a correlation matrix, as a share of each row's variance.
@@ -205,11 +205,18 @@ class PosteriorMean:
     def _values(self, x: Tensor) -> Tensor:
         if self.trend.top == CONSTANT:
             return self.departure(x) + self.coefficients
+        if self.trend.top == LINEAR:
+            plane = torch.baddbmm(self.coefficients[:, :1, None], x, self.coefficients[:, 1:, None])
+            return self.departure(x) + plane[..., 0]
         return self.departure(x) + (self.trend.values(x) @ self.coefficients[..., None])[..., 0]
 
     def _gradients(self, x: Tensor) -> Tensor:
-        trend = self.trend.gradient(x, self.coefficients)
-        return sum((expansion.gradients(x) for expansion in self.expansions), trend)
+        first, *others = (expansion.gradients(x) for expansion in self.expansions)
+        if self.trend.top == LINEAR:
+            others.append(self.coefficients[:, None, 1:])
+        elif self.trend.top > LINEAR:
+            others.append(self.trend.gradient(x, self.coefficients))
+        return sum(others, first)
 
 
 def prior_correlation(process: Process, x: Tensor) -> Tensor:

@@ -29,8 +29,8 @@ class Solver(Protocol):
     def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
         """Each value minus its prediction without that run, and that prediction's variance.
 
-        Both are (B, n), and NaN for a run that was not held out. A solver that works in folds may
-        stop after `enough` runs.
+        Both are (B, n), and NaN for a run that was not held out. A solver may stop after `enough`
+        runs.
         """
 
 
@@ -54,6 +54,7 @@ class System(NamedTuple):
     observations: Observations
     process: Process
     inducing: Any = None  # (B, M, d), if the fit has such points
+    values_last: bool = False  # whether a dense factor is a `SlopeFactor`, as `gk.fit` leaves it
 
 
 class Backend(ABC):
@@ -95,6 +96,10 @@ class Backend(ABC):
     def summarise(self, chunks: Iterable[System], before: Summary) -> Summary:
         """The summary of these runs, added to that of those `before`, which may be empty."""
         return {}
+
+    def iterates(self, summary: Summary) -> bool:
+        """Whether its exact solve is an iteration, which takes a "nugget" from the summary."""
+        return False
 
     def packed(self, summary: Summary) -> Summary:
         """The summary as a file holds it."""

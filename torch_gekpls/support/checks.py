@@ -70,7 +70,7 @@ def require_finite(name: str, values: Tensor, row_dim: int) -> None:
     if is_transformed(values):
         with plain_tensors():
             require_finite(name, untransformed(values), -1)
-    elif not values.detach().sum().isfinite():  # one cheap pass in the usual case
+    elif not math.isfinite(values.detach().sum()):  # one cheap pass in the usual case
         reject(name, ~values.isfinite(), values, row_dim, "every entry must be finite")
 
 

@@ -1,14 +1,13 @@
 """Small tensor helpers that every layer shares."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch.nn.functional import pad
 
 EPS = torch.finfo(torch.float64).eps
 TINY = 1e-300
@@ -118,19 +117,6 @@ def one_trial(record: Record, trial: int) -> Record:
     return map_tensors(record, lambda tensor: tensor[trial, None])
 
 
-def joined_trials(records: Sequence[Record]) -> Record:
-    """Dataclasses of tensors as one batch. Where rows differ in length, NaN fills them up."""
-    parts = [entries(record) for record in records]
-    joined = {}
-    for name in parts[0]:
-        tensors = [part[name] for part in parts]
-        if len({tensor.shape for tensor in tensors}) > 1:
-            most = max(tensor.shape[-1] for tensor in tensors)
-            tensors = [pad(x, (0, most - x.shape[-1]), value=torch.nan) for x in tensors]
-        joined[name] = torch.cat(tensors)
-    return with_entries(records[0], joined)
-
-
 def take_rows(table: Tensor, rows: Tensor) -> Tensor:
     """Pick `rows` (B, ...) from each trial's `table` (B, n, ...)."""
     trial = torch.arange(len(table), device=table.device)
@@ -166,11 +152,6 @@ def running_sums(values: Tensor) -> Tensor:
 def known_mean(values: Tensor, dim: int) -> Tensor:
     """The mean of the entries that are not NaN, or zero where there are none."""
     return values.nanmean(dim).nan_to_num(0.0)
-
-
-def nearest_other(distances: Tensor) -> Tensor:
-    """From each point's distances (..., n), among which is its own, that to its neighbour."""
-    return distances.topk(min(2, distances.shape[-1]), largest=False).values[..., -1]
 
 
 def permutation(count: int, seed: int, device: torch.device) -> Tensor:

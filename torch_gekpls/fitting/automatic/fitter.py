@@ -1,107 +1,175 @@
-"""The fitter of `gk.fit` on data small enough for an exact solver."""
+"""`gk.fit` on data that an exact solver takes: screen, estimate, condition, validate, report."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...data.duplicates import required_noise
-from ...data.lens import Lens
+from ...data.input_transform import InputTransform
 from ...data.outliers import without_absurd_runs, without_wild_gradients
 from ...data.runs import Runs
 from ...data.warping import Warp
 from ...kernels.trends import highest_level, term_count
-from ...support.tensors import joined_trials, one_trial
-from ..calibration import Misses, calibrated
-from ..discrepancy import Discrepancy
-from ..fit import Fit
+from ...solvers.dense import Dense, DenseSolver
+from ...solvers.slope_factor import SlopeFactor
+from ...support.tensors import where_trials
+from ..blocks import has_whole_gradients
+from ..calibration import HeldOutResiduals, calibrated
+from ..constants import (
+    EXACT_ROWS,
+    EXACT_STEPS,
+    GROWTH_BEFORE_CHOOSING,
+    HELD_OUT_ROWS,
+    HELD_OUT_RUNS,
+    LEAST_RUNS,
+)
+from ..estimation import ModelSpec, estimated, noise_estimated
+from ..fit import Discrepancy, Fit
 from ..likelihood import ExactOrBlocks
-from ..recipe import Effort
-from ..state import State
-from .axes import can_rotate
-from .design import Design
-from .reading import Reader, plain_observations
-from .selection import best_reading, resumed_design
-from .verdict import gradient_trust, skill_doubt, trust_doubt
-
-# A refit chooses everything anew once the data has grown by this factor.
-_GROWTH_BEFORE_CHOOSING = 1.25
-CALIBRATION_RUNS = 100
+from ..state import Effort, State
+from .candidates import best_candidate
+from .discrepancy import GradientConditional, weighed
+from .report import gradient_trust, is_unresolved, skill_warning, trust_warning
+from .thinning import spread_out_runs
+from .transforms import Transform
+from .values_alone import are_useless, is_doubted
 
 
 class Automatic(ExactOrBlocks):
-    """Chooses how to read the runs and all that describes them, and calibrates the variance."""
+    values_last = True
 
     def prepare(self, runs: Runs, fit: Fit) -> Fit:
         B, _, d = runs.X.shape
-        identity = torch.eye(d, dtype=runs.X.dtype, device=runs.X.device)
-        rotation = None if runs.dy is None else identity.repeat(B, 1, 1)
-        scaling = replace(fit.scaling, warp=Warp.identity(runs.y).parameters, rotation=rotation)
-        coefficients = runs.X.new_zeros(B, term_count(highest_level(d), d))
-        fit = replace(fit, lens=Lens.clear(runs.X), discrepancy=Discrepancy.zero(runs.X))
-        return replace(fit, scaling=scaling, coefficients=coefficients).choosing(
-            wild_gradients=torch.zeros_like(fit.levels), runs_at_choice=fit.levels.new_zeros(())
-        )
+        rotation = None if runs.dy is None else torch.ones_like(runs.X[:, 0]).diag_embed()
+        return replace(
+            fit,
+            scaling=replace(fit.scaling, warp=Warp.identity(runs.y).parameters, rotation=rotation),
+            coefficients=runs.X.new_zeros(B, term_count(highest_level(d), d)),
+            gaussian_rate=torch.ones_like(fit.calibration),
+            input_transform=InputTransform.identity(runs.X),
+            discrepancy=Discrepancy.zero(runs.X),
+        ).choosing(wild_gradients=0 * fit.levels, runs_at_choice=fit.levels.new_zeros(()))
 
-    def first_doubt(self, state: State) -> None:
+    def first_warning(self, state: State) -> None:
         return None
 
     def fit(self, state: State, effort: Effort) -> State:
-        state = state.with_runs(without_absurd_runs(state.runs))
-        reading, n = best_reading(reader_of(state, state.runs, effort.seed)), state.runs.X.shape[1]
-        seen, wild = without_wild_gradients(*[reading.lens.runs(state.runs)] * 2)
-        if wild.any() and state.runs.dy is not None and seen.dy is not None:
-            gone = seen.dy.isnan().all(-1, keepdim=True) & reading.lens.gains.any(-1, keepdim=True)
-            state = state.with_runs(
-                replace(state.runs, dy=state.runs.dy.masked_fill(gone, torch.nan))
-            )
-        fit = replace(state.fit, lens=reading.lens)
-        fit = reading.design.applied(fit, plain_observations(seen), seen)
-        wild = wild + fit.choices.wild_gradients
-        state = state.with_fit(fit.choosing(wild_gradients=wild, runs_at_choice=wild.new_tensor(n)))
-        misses = reading.validation.misses
-        if reading.is_partial.any():  # the errors of a sample are not those of all the runs
-            whole = state.misses(effort.seed, CALIBRATION_RUNS)
-            misses = joined_trials(
-                [
-                    one_trial(whole if partial else misses, trial)
-                    for trial, partial in enumerate(reading.is_partial.tolist())
-                ]
-            )
-        return concluded(state, misses)
+        return reported(*best_model(screened(state), effort.seed)[:2])
 
     def refit(self, state: State, effort: Effort) -> State:
-        fit, runs = state.fit, without_absurd_runs(state.runs)
-        seen = fit.lens.runs(runs)
-        design = Design.carried_over(fit, plain := plain_observations(seen))
-        state = state.with_runs(runs)
-        enough = _GROWTH_BEFORE_CHOOSING * fit.choices.runs_at_choice
-        if runs.X.shape[1] >= enough or (design.rotates & ~can_rotate(plain)).any():
+        """The same transforms, axes and discrepancy, while the runs are much as they were."""
+        state, fit = state.with_runs(without_absurd_runs(state.runs)), state.fit
+        values = replace(fit.scaling, warp=None).values(state.runs.y)
+        if (
+            state.size.n >= GROWTH_BEFORE_CHOOSING * fit.choices.runs_at_choice
+            or (fit.scaling.rotates & ~has_whole_gradients(state.observations)).any()
+            or not Warp(fit.scaling.warp).is_curved_at(values).all()
+        ):
             return self.fit(state, effort)
-        design = resumed_design(reader_of(state, runs, effort.seed), fit.lens, design)
-        return state.with_fit(design.applied(fit, plain, seen)).with_trend()
+        spec = _spec(state)
+        spec = replace(spec, required=spec.required | fit.learned)
+        moved = estimated(state.observations, spec, effort.seed, EXACT_STEPS, fit).applied(fit)
+        # Blocks know of no discrepancy, and would take it for noise.
+        return state.with_fit(where_trials(fit.discrepancy.variance > 0, fit, moved)).with_trend()
 
     def calibrated(self, state: State, seed: int) -> State:
-        fit, sites = state.fit, state.observations.sites
-        return state.with_fit(calibrated(fit, state.misses(seed), sites, fit.noise_calibration))
+        fit, sites, residuals = state.fit, state.observations.sites, state.held_out_residuals(seed)
+        return state.with_fit(calibrated(fit, residuals, sites, fit.noise_calibration))
 
 
-def reader_of(state: State, runs: Runs, seed: int) -> Reader:
-    # The backend as it is for all the gradients, whatever an earlier fit made of them.
-    backend = state.changed(lens=Lens.clear(runs.X)).backend
-    return Reader(runs, required_noise(state.conflicts), seed, backend.most_variance)
+def screened(state: State) -> State:
+    """Without failed runs, or gradients that are wild where the inputs have their logarithms."""
+    runs, fit = without_absurd_runs(state.runs), state.fit
+    start = Transform.identity(runs, torch.ones_like(runs.X[:, :1])).towards_logarithms(runs)
+    seen, wild = without_wild_gradients(*[start.of_inputs().runs(runs)] * 2)
+    if runs.dy is not None and seen.dy is not None:
+        runs = replace(runs, dy=runs.dy.masked_fill(seen.dy.isnan(), torch.nan))
+    wild, n = wild + fit.choices.wild_gradients, wild.new_tensor(runs.X.shape[1])
+    return state.with_runs(runs).with_fit(fit.choosing(wild_gradients=wild, runs_at_choice=n))
 
 
-def concluded(
-    state: State, misses: Misses, noise_share: Tensor | None = None, witness: State | None = None
+class Validated(NamedTuple):
+    state: State
+    residuals: HeldOutResiduals  # as large as they would be without the next
+    optimism: Tensor  # as in `Candidate`
+
+
+def best_model(state: State, seed: int) -> Validated:
+    """With the gradients, unless the values alone predict as well."""
+    ours = _model(state, seed, 1.0)
+    if ours.state.observations.sites.slots == 1 or state.size.n < LEAST_RUNS:
+        return ours
+    if not (doubted := is_doubted(ours.state, ours.residuals)).any():
+        return ours
+    alone = _model(state, seed, 0.0)
+    useless = doubted & are_useless(ours.state, ours.residuals, alone.residuals)
+    if useless.all() or not useless.any():
+        return alone if useless.all() else ours
+    return Validated(
+        ours.state.with_fit(where_trials(useless, alone.state.fit, ours.state.fit)),
+        where_trials(useless, alone.residuals, ours.residuals),
+        alone.optimism.where(useless, ours.optimism),
+    )
+
+
+def _model(state: State, seed: int, gain: float) -> Validated:
+    runs, choices = state.runs, state.fit.choices
+    blank = replace(Automatic().prepare(runs, state.fit), choices=choices)
+    transform = replace(blank.input_transform, gains=gain * blank.input_transform.gains)
+    state = state.with_fit(replace(blank, input_transform=transform))
+    spread = spread_out_runs(runs)
+    best = best_candidate(spread, state.fit, _spec(state), seed)
+    state = state.with_fit(best.fit)
+    if spread is not runs:  # only the clusters show a small noise
+        found = noise_estimated(state.observations, _spec(state), seed, best.fit)
+        state = state.with_fit(found.applied(best.fit))
+    state = _conditioned(state)
+    residuals = state.held_out_residuals(seed, held_out_runs(state))
+    return Validated(state, residuals.inflated(best.optimism), best.optimism)
+
+
+def _spec(state: State) -> ModelSpec:
+    required, most = required_noise(state.conflicts), state.backend.most_variance
+    return ModelSpec(state.fit.levels, torch.ones_like(required), required, None, True, most)
+
+
+def _conditioned(state: State) -> State:
+    """With the gradients weighed against the values, which needs no factorisation of its own."""
+    observations, process = state.observations, state.fit.process()
+    if observations.sites.slots == 1 or state.size.n < LEAST_RUNS:
+        return state
+    is_dense, slopes = isinstance(state.backend, Dense), None
+    if is_dense or observations.sites.rows <= EXACT_ROWS:
+        slopes = SlopeFactor.of(observations, process)
+        conditional = GradientConditional.exact(observations, process, slopes)
+    else:
+        conditional = GradientConditional.iterated(observations, process)
+    state = state.with_fit(weighed(state.fit, conditional, required_noise(state.conflicts)))
+    # Known noise is in units of the process variance, which may have moved.
+    if slopes is None or not is_dense or observations.noise is not None:
+        return state
+    return state.with_solver(DenseSolver.after(slopes, state.observations, state.fit.process()))
+
+
+def held_out_runs(state: State) -> int:
+    return max(HELD_OUT_RUNS, HELD_OUT_ROWS // state.size.slots)
+
+
+def reported(
+    state: State,
+    residuals: HeldOutResiduals,
+    noise_share: Tensor | None = None,
+    witness: State | None = None,
 ) -> State:
-    """Ready to predict, with its calibration, its trust in the gradients, and its doubts.
+    """Ready to predict, with its calibration, its trust in the gradients, and its warnings.
 
     The gradients are judged by how the `witness` fits them, by default the state itself.
     """
     state, witness = state.with_trend(), witness or state
-    fit = calibrated(state.fit, misses, state.observations.sites, noise_share)
+    fit = calibrated(state.fit, residuals, state.observations.sites, noise_share)
     state = state.with_fit(replace(fit, trust=gradient_trust(witness)))
-    skill = skill_doubt(state, misses.errors * state.fit.scaling.spread)
-    doubt = trust_doubt(witness.changed(trust=state.fit.trust))
-    return replace(state, doubts={"gradients": doubt, "collapse": skill})
+    skill = skill_warning(state, residuals.errors * state.fit.scaling.spread)
+    gradients = trust_warning(witness, is_unresolved(state, residuals))
+    return replace(state, warnings={"gradients": gradients, "collapse": skill})

@@ -30,11 +30,13 @@ def bracketed_search(
     grid: Sequence[float],
     limits: tuple[float, float],
     tolerance: float,
+    least_gain: float = 0.0,
 ) -> Tensor:
     """Minimise `loss(start + t direction)` over t within `limits`, from a `grid` of three or more.
 
     Each step goes to the vertex of the parabola through the three best points, if that lies
     between the best point's neighbours, and otherwise takes a golden-section or an outward step.
+    Where a parabola promises under `least_gain`, the best point itself is the answer.
     """
     offsets, values = scan(loss, start, direction, grid)
     active = ActiveTrials(loss)
@@ -65,7 +67,9 @@ def bracketed_search(
         answer = torch.where(running, torch.where(settled, best + vertex, best), answer)
         gentle = (rise[:, 1] < _SECOND_RISE) & (rise[:, 2] < _THIRD_RISE)
         local = gentle & (near.abs().amax(1) < _LOCAL_SPAN)
-        converged = settled & local
+        enough = usable & local & (curvature * vertex.square() < least_gain)
+        answer = torch.where(running & enough, best, answer)
+        converged = enough | (settled & local)
         stuck = (trial == best) | (above - below < 2 * tolerance) | (rise[:, 2] < _FLAT)
         running = running & ~(converged | stuck)
         if not active.keep(running):

@@ -1,0 +1,63 @@
+"""The last resort for gradients that no gain or discrepancy explains: to leave them out."""
+
+import torch
+from torch import Tensor
+
+from ...solvers.dense import DenseSolver
+from ...solvers.process import ON_SLOPES, ON_VALUES
+from ...support.tensors import known_mean
+from ..calibration import HeldOutResiduals
+from ..constants import (
+    CLEAR_WORTH,
+    FINE_ERROR,
+    GRADIENTS_WORTH,
+    LEAST_TRUST,
+    SOUND_ERROR,
+    STANDARD_ERRORS,
+)
+from ..fit import Fit
+from ..state import State
+from .candidates import is_better
+from .report import gradient_trust, is_judged, is_unresolved
+
+
+def is_doubted(state: State, residuals: HeldOutResiduals) -> Tensor:
+    """(B,): whether a model of the values alone is worth its time."""
+    fit, values, process = state.fit, state.observations.values(), state.fit.process()
+    errors, variance = DenseSolver.solve(values, process).held_out()
+    unaided = HeldOutResiduals.of(fit.scaling, values, process, errors, variance).errors
+    ours, without = (known_mean(part.square(), 1) for part in (residuals.errors, unaided))
+    helpful = (without > CLEAR_WORTH * ours) & (gradient_trust(state) > LEAST_TRUST)
+    helpful &= ~(fit.learned[:, ON_SLOPES] & (ours < FINE_ERROR**2) & is_judged(state))
+    # Wrong gradients can also pass for roughness, but few values would win by overfitting.
+    judged = (ours > SOUND_ERROR**2) & is_judged(state)
+    given = state.observations.sites.mask()[:, 1:].flatten(1).any(1)
+    given &= ~is_unresolved(state, residuals)
+    return given & ~helpful & (fit.learned[:, ON_SLOPES] | _is_reconciled(fit) | judged)
+
+
+def are_useless(state: State, ours: HeldOutResiduals, alone: HeldOutResiduals) -> Tensor:
+    """(B,). The less a model believes its gradients, the more they must show."""
+    fit, squares = state.fit, [part.errors[:, None].square() for part in (ours, alone)]
+    saved = (squares[1] - squares[0])[:, 0]
+    mean, error, noise = (
+        known_mean(part.where(saved.isfinite(), torch.nan), 1)
+        for part in (saved, squares[0][:, 0], ours.noise)
+    )
+    # Noise on the values hides what sound gradients save.
+    scatter = (known_mean((saved - mean[:, None]).square(), 1) / saved.isfinite().sum(1)).sqrt()
+    hidden = STANDARD_ERRORS * scatter * (noise / error).clamp_max(1)
+    needed = (GRADIENTS_WORTH - 1) * _is_reconciled(fit) * (error - noise).clamp_min(0)
+    useless = (fit.learned[:, ON_SLOPES] | _is_reconciled(fit)) & (mean + hidden <= needed)
+    distrusted = gradient_trust(state) < LEAST_TRUST
+    return (
+        useless
+        | is_better(squares[1], squares[0])
+        | (distrusted & ~is_better(squares[0], squares[1]))
+    )
+
+
+def _is_reconciled(fit: Fit) -> Tensor:
+    """Whether it took more than white noise on the derivatives to fit them to the values."""
+    noisy = fit.learned[:, ON_SLOPES] & fit.learned[:, ON_VALUES]
+    return noisy | (fit.discrepancy.variance > 0) | (fit.input_transform.gains != 1).any(-1)[:, 0]

@@ -1,0 +1,103 @@
+"""Every number that `gk.fit` chooses by, with the reason for it.
+
+A rule names the rows of docs/benchmarks.md, or the awkward data, that need it. Evidence is a gain
+in log-likelihood.
+"""
+
+from typing import NamedTuple
+
+
+class Range(NamedTuple):
+    """Of a parameter of the posterior, which is a logarithm but for the powers."""
+
+    least: float
+    most: float
+    step: float  # the longest that a search takes
+    spread: float = float("inf")  # of its normal prior
+    centre: float = 0.0
+
+
+RANGES = {
+    # f. Below these a part is lost in the round-off of the others.
+    "variance": Range(-32, 16.1, 4),
+    "matern_odds": Range(-25, 25, 3, 10),
+    "gaussian_rate": Range(-10, 10, 1.5, 1.5, 0.5),
+    "noise": Range(-35, 9, 7),
+    "size": Range(-20, 15, 2.5),
+    "shapes": Range(-25, 10, 4),
+    "scales": Range(-15, 15, 2.5, 1),
+    # The transforms. Beyond the logarithm, a power extrapolates wildly (P4, n=40).
+    "powers": Range(0, 1, 0.5, 0.5, 1),
+    "tilt": Range(-20, 20, 1.5, 3),
+    "gain": Range(-3, 3, 0.5, 0.5),
+    "gains": Range(-3, 3, 0.5, 0.3),
+    # The values given the gradients, in units of what those leave unexplained.
+    "conditional_scale": Range(-12, 12, 2.5, 1.5),
+    "value_noise": Range(-32, 8, 5, 4),
+    "discrepancy": Range(-24, 24, 3, 3),
+    "discrepancy_shapes": Range(-16, 16, 2.5, 2),
+    "discrepancy_scales": Range(-8, 8, 2, 1),
+}
+OFF = -200.0  # the logarithm of a part that is left out
+GAIN_SPREAD = 0.5  # of the prior on the gradients' common gain, about one
+
+# The search.
+# Roughness soon calls for Matérn's part, but nothing calls back a Gaussian part that is smaller
+# and smoother than that. So it starts as the larger and the quicker.
+STARTING_ODDS, STARTING_RATE = -6.0, 1.0
+MOST_STEPS = 30  # all but a few searches end in half as many
+TOLERANCE = 4e-3  # the gain for each observation, which is the relative gain in the error
+LEAST_TOLERANCE = 0.1
+BLOCK_ROWS, MOST_BLOCKS = 200, 5  # more lower no error by 2%, and the time goes with rows³
+ONE_BLOCK_ROWS = 300  # which take no longer than two blocks
+MOST_SCALED_INPUTS = 20  # with more, blocks say too little of each input's own length scale
+MOST_SCALED_INPUTS_OF_VALUES = 200  # with more, their information matrix is most of the time
+RUNS_PER_AXIS = 3  # with fewer, axes fit the runs that they were made of far too well
+ROUND_OFF = 1e-13  # a variance on slopes; without it, those that are exactly zero decide (ridge)
+NEGLIGIBLE_AXIS = 1e-7  # the share of the largest precision that only round-off has (ridge)
+# Blocks hide how smooth a function is, so with a held-out error below the first, the exact
+# likelihood gets a few steps (P7, n=75).
+SMOOTH_ERROR, EXACT_ROWS, EXACT_STEPS = 0.1, 1300, 8
+
+# What is left out unless the data asks for it.
+EVIDENCE = 2.0  # for one parameter: about Akaike's 1, doubled since rows are not independent
+EVIDENCE_PER_ROW = 0.05  # for a transform: less would gain under 5%, and may extrapolate badly
+RESOLUTION = 0.02  # a power, tilt or gain this near its plain value has only met round-off
+
+# The candidates.
+LEAST_RUNS = 4  # to hold one out and still see a curve
+MARGIN, STANDARD_ERRORS = 0.1, 1.5  # by which the log of the held-out squared error must fall
+# A warp helps a block more than it helps all the runs, so the margin grows with the log of their
+# ratio, up to the second (airfoil).
+MARGIN_GROWTH, MOST_MARGIN = 0.2, 0.5
+OPTIMISM = 4.0  # that log falls by this times the share of the freedom that a search spends
+LEAST_F = 5.0  # the F statistic for a richer trend, large since rows are not independent
+ROWS_PER_TERM = 3  # of a trend, or of the inputs' powers
+CURVED_SHARE = 0.5  # of a typical derivative, that a curved trend must explain (log_sum_exp, y2)
+LEAST_SPAN = 1.01  # an input that varies by a lesser factor has no use for a power
+FLOOR, FLOOR_ABOVE_ZERO = 0.01, 0.5  # how far below the least run a power goes on
+WARP_REACH = 0.1  # over the held-out error in the logarithm: how far a warp may extrapolate
+# Among runs that fill d dimensions, the gaps shrink by 2^(1/d) as their number doubles. Where they
+# shrink by the first times that, in the second share of the runs, those are clusters.
+SHARPEST_FALL, CLUSTERED_SHARE = 2.6, 0.25
+
+# Gradients against values.
+AGREEMENT = 3e-5  # values that the gradients give to within this leave only round-off to explain
+WEIGHED_VALUES = 200  # enough to fix a discrepancy's few parameters
+WHITE_SHARE = 0.25  # of the values' misfit, that stands for a covariance which is out of reach
+SEARCHED_GAIN = 3.0  # a common gain within this factor is left to the likelihood
+GROSS_GAIN = 1.3  # the trapezoid rule itself misjudges a gain by up to this factor
+FAULT_EVIDENCE = 6.0  # for a fault in the derivatives, beyond its choice among d inputs
+FAULT_SHARE = 0.5  # of the misfit that one input must explain; many small ones are δ's job
+UNLIKE_SHARE = 0.1  # of an input's effect that no gain explains, for its derivative to be dropped
+MOST_FAULTS = 8
+SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
+CLEAR_WORTH = 4.0  # trusted gradients that cut their own model's squared error by this are kept
+FINE_ERROR = 0.03  # but below this, their noise can hide a power law that the values show (P6)
+GRADIENTS_WORTH = 1.5  # doubtful gradients must cut the squared error by this (columns rolled)
+
+# Validation and warnings.
+HELD_OUT_RUNS, HELD_OUT_ROWS = 32, 1200  # the least that calibrate, and the most that are quick
+GROWTH_BEFORE_CHOOSING = 1.25  # a refit keeps its transforms until the runs grow by this
+LEAST_TRUST, MENDED_TRUST = 0.5, 0.8  # real adjoints that help reach 0.7
+NO_SKILL = 0.9  # pure noise scores somewhat below one, since the search has seen every run
