@@ -1,4 +1,4 @@
-"""`gk.fit` on real adjoint data and on non-polynomial functions, beside its peers."""
+"""`gk.fit`'s time and errors, on real adjoint data and on test functions, beside its peers."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from torch_gekpls.problems import get_problem, nrmse
 from ..machine import describe, timed
 from ..markdown import table
 from ..studies.figures import new_figure
-from . import peers, spoiled
+from . import fit_speed, peers, spoiled
 from .data import Arrays, Task, airfoil, split, synthetic, wing
 
 _FUNCTIONS = ("ridge", "chain", "peak", "log_sum_exp")
@@ -119,13 +119,15 @@ def wing_growth(path: Path, plot: Path) -> str:
 
 def spoiled_gradients(seeds: int) -> str:
     rows: list[list[object]] = []
-    for name in spoiled.SPOILERS:
-        ratios, warned = np.array(
-            [spoiled.ratio(one, name, range(seeds)) for one in spoiled.PROBLEMS]
-        ).T
-        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios), f"{warned.mean():.0%}"])
+    found = {
+        name: np.array([spoiled.ratio(one, name, range(seeds)) for one in spoiled.PROBLEMS]).T
+        for name in spoiled.SPOILERS
+    }
+    for name, (ratios, warned, seconds) in found.items():
+        slowest = (seconds / found["exact"][2]).max()
+        rows.append([name, *(f"{x:.2f}" for x in ratios), f"{warned.mean():.0%}", f"{slowest:.1f}"])
     problems = [f"{name}{f'-{d}' if d else ''}, n={n}" for name, d, n in spoiled.PROBLEMS]
-    return table(["Gradients", *problems, "Warned"], rows)
+    return table(["Gradients", *problems, "Warned", "Time, at most"], rows)
 
 
 def beside_named(name: str, n: int, seeds: int) -> list[object]:
@@ -191,6 +193,8 @@ def _real(options: argparse.Namespace) -> str:
 
 
 _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
+    "fits": lambda options: fit_speed.fits(options.wing),
+    "point": lambda _: fit_speed.one_point(),
     "real": _real,
     "wing": lambda options: wing_growth(options.wing, options.plot) if options.wing else "",
     "functions": lambda options: table(

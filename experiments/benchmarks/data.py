@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
-from torch_gekpls.problems import get_problem
+from torch_gekpls.problems import Problem, get_problem
 
 _MOST_TEST_ROWS = 2000
 
@@ -79,5 +81,19 @@ def synthetic(name: str, d: int | None, n: int, seed: int = 0, test_rows: int = 
     problem = get_problem(name, d)
     X = problem.sample(n, seed, "maximin" if n <= 2000 else "random")
     X_test = problem.sample(test_rows, 1_000_000 + seed, "random")
+    tensors = (X, *problem.value_and_gradient(X), X_test, problem(X_test), problem.bounds)
+    return Task(*(tensor.numpy() for tensor in tensors))
+
+
+def power_law(n: int, seed: int = 0) -> Task:
+    """Nearly a product of powers, on a design that is even in the logarithms of one decade."""
+
+    def law(x: Tensor) -> Tensor:
+        a, b, c, d, e = x.unbind(-1)
+        return a * b**-0.7 * c**1.5 / (d + 0.5 * e * b).sqrt()
+
+    problem = Problem("power law", law, torch.tensor([[0.1] * 5, [1.0] * 5], dtype=torch.float64))
+    draws = torch.from_numpy(np.random.default_rng(seed).uniform(size=(n + _MOST_TEST_ROWS, 5)))
+    X, X_test = (10**-draws).tensor_split([n])
     tensors = (X, *problem.value_and_gradient(X), X_test, problem(X_test), problem.bounds)
     return Task(*(tensor.numpy() for tensor in tensors))

@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 import torch_gekpls as gk
 
+from ..machine import timed
 from .data import Task, synthetic
 
 PROBLEMS = (
@@ -18,6 +20,7 @@ PROBLEMS = (
     ("peak", 10, 30),
     ("chain", 20, 60),
 )
+_ROUND_OFF = 1e-9  # errors below this count as equal; P1 is a power law, which values alone fit
 _ALONE: dict[bytes, float] = {}
 Spoiler = Callable[[Task, np.random.Generator], Task]
 
@@ -80,18 +83,19 @@ SPOILERS: dict[str, Spoiler] = {
 }
 
 
-def ratio(problem: tuple[str, int | None, int], spoiler: str, seeds: range) -> tuple[float, float]:
-    """The mean error over that of values alone, and the share of the fits that warned of dy."""
-    errors, warned = [], 0
+def ratio(problem: tuple[str, int | None, int], spoiler: str, seeds: range) -> list[float]:
+    """The mean error over that of values alone, the share that warned of dy, and the seconds."""
+    errors, warned, seconds = [], 0, 0.0
     for seed in seeds:
         task = SPOILERS[spoiler](synthetic(*problem, seed, 1000), np.random.default_rng(seed))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            model = gk.fit(task.X, task.y, task.dy, task.bounds)
+            model, taken = timed(partial(gk.fit, task.X, task.y, task.dy, task.bounds))
+        seconds += taken
         warned += any("dy contradicts y" in str(warning.message) for warning in caught)
         key = task.y.tobytes()  # most spoilers leave the values as they are
         if key not in _ALONE:
             _ALONE[key] = task.nrmse(gk.fit(task.X, task.y, None, task.bounds).predict(task.X_test))
         errors.append([task.nrmse(model.predict(task.X_test)), _ALONE[key]])
-    spoiled, alone = np.mean(errors, 0)
-    return spoiled / alone, warned / len(seeds)
+    spoiled, alone = np.mean(errors, 0).clip(_ROUND_OFF)
+    return [spoiled / alone, warned / len(seeds), seconds / len(seeds)]
