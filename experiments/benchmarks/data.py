@@ -81,8 +81,7 @@ def synthetic(name: str, d: int | None, n: int, seed: int = 0, test_rows: int = 
     problem = get_problem(name, d)
     X = problem.sample(n, seed, "maximin" if n <= 2000 else "random")
     X_test = problem.sample(test_rows, 1_000_000 + seed, "random")
-    tensors = (X, *problem.value_and_gradient(X), X_test, problem(X_test), problem.bounds)
-    return Task(*(tensor.numpy() for tensor in tensors))
+    return _evaluated(problem, X, X_test)
 
 
 def power_law(n: int, seed: int = 0) -> Task:
@@ -95,5 +94,9 @@ def power_law(n: int, seed: int = 0) -> Task:
     problem = Problem("power law", law, torch.tensor([[0.1] * 5, [1.0] * 5], dtype=torch.float64))
     draws = torch.from_numpy(np.random.default_rng(seed).uniform(size=(n + _MOST_TEST_ROWS, 5)))
     X, X_test = (10**-draws).tensor_split([n])
+    return _evaluated(problem, X, X_test)
+
+
+def _evaluated(problem: Problem, X: Tensor, X_test: Tensor) -> Task:
     tensors = (X, *problem.value_and_gradient(X), X_test, problem(X_test), problem.bounds)
     return Task(*(tensor.numpy() for tensor in tensors))

@@ -1,4 +1,4 @@
-"""Every number that `gk.fit` chooses by, with the reason for it.
+"""The priors and the thresholds that `gk.fit` chooses by, with the reasons for them.
 
 A rule names the rows of docs/benchmarks.md, or the awkward data, that need it. Evidence is a gain
 in log-likelihood.

@@ -67,9 +67,9 @@ class NearbyRuns:
         metric = metric / self.cells.spreads.amax(1, keepdim=True) / 16
         near, fade = faded_neighbours(x, points, metric, valued, _NEIGHBOURS)
         offsets = (take_rows(points, near) - x[:, :, None]).flatten(0, 1)
-        each, matern = metric.repeat_interleave(x.shape[1], 0), MATERN
-        between = matern.terms(half_squared_distances(offsets, offsets, each), 1)[0]
-        cross = matern.terms(offsets.square() @ each[..., None] / 2, 1)[0]
+        each = metric.repeat_interleave(x.shape[1], 0)
+        between = MATERN.terms(half_squared_distances(offsets, offsets, each), 1)[0]
+        cross = MATERN.terms(offsets.square() @ each[..., None] / 2, 1)[0]
         fade, nugget = fade.flatten(0, 1), (noise + _JITTER).repeat_interleave(x.shape[1])
         return _faded_variance(between, cross, fade, nugget[:, None]).view(x.shape[:2])
 

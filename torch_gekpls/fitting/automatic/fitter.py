@@ -98,12 +98,13 @@ class Validated(NamedTuple):
 
 def best_model(state: State, seed: int) -> Validated:
     """With the gradients, unless the values alone predict as well."""
-    ours = _model(state, seed, 1.0)
+    spread = spread_out_runs(state.runs)
+    ours = _model(state, spread, seed, 1.0)
     if ours.state.observations.sites.slots == 1 or state.size.n < LEAST_RUNS:
         return ours
     if not (doubted := is_doubted(ours.state, ours.residuals)).any():
         return ours
-    alone = _model(state, seed, 0.0)
+    alone = _model(state, spread, seed, 0.0)
     useless = doubted & are_useless(ours.state, ours.residuals, alone.residuals)
     if useless.all() or not useless.any():
         return alone if useless.all() else ours
@@ -114,19 +115,19 @@ def best_model(state: State, seed: int) -> Validated:
     )
 
 
-def _model(state: State, seed: int, gain: float) -> Validated:
+def _model(state: State, spread: Runs, seed: int, gain: float) -> Validated:
+    """Estimated from the `spread` runs, and conditioned on all."""
     runs, choices = state.runs, state.fit.choices
     blank = replace(Automatic().prepare(runs, state.fit), choices=choices)
     transform = replace(blank.input_transform, gains=gain * blank.input_transform.gains)
     state = state.with_fit(replace(blank, input_transform=transform))
-    spread = spread_out_runs(runs)
     best = best_candidate(spread, state.fit, _spec(state), seed)
     state = state.with_fit(best.fit)
     if spread is not runs:  # only the clusters show a small noise
         found = noise_estimated(state.observations, _spec(state), seed, best.fit)
         state = state.with_fit(found.applied(best.fit))
     state = _conditioned(state)
-    residuals = state.held_out_residuals(seed, held_out_runs(state))
+    residuals = state.held_out_residuals(seed, _held_out_runs(state))
     return Validated(state, residuals.inflated(best.optimism), best.optimism)
 
 
@@ -153,7 +154,7 @@ def _conditioned(state: State) -> State:
     return state.with_solver(DenseSolver.after(slopes, state.observations, state.fit.process()))
 
 
-def held_out_runs(state: State) -> int:
+def _held_out_runs(state: State) -> int:
     return max(HELD_OUT_RUNS, HELD_OUT_ROWS // state.size.slots)
 
 
