@@ -6,6 +6,7 @@ import torch
 import torch_gekpls as gk
 from tests.helpers import MODELS, close, data, uniform, wavy, with_gradient
 from torch_gekpls.data.warping import Warp
+from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
 
 
@@ -187,3 +188,13 @@ def test_intervals_allow_for_the_round_off_of_an_exact_trend():
     deviation = model.predict_variance(Xq).sqrt()
     assert ((model.predict(Xq) - truth).abs() < 1.96 * deviation).double().mean() > 0.95
     assert deviation.max() < 1e-9 * truth.std()
+
+
+def test_round_off_across_a_ridge_is_not_interpolated():
+    """In logarithms P8 varies along three directions, and some test points lie beyond the runs."""
+    problem = get_problem("P8")
+    X, Xq = problem.sample(75, 11), problem.sample(2000, 1, "random")
+    model = gk.fit(X, *problem.value_and_gradient(X), problem.bounds)
+    solver = current(model).solver
+    assert solver.regression.residuals.square().mean() < 10 * solver.process.variance
+    assert nrmse(model.predict(Xq), problem(Xq)) < 1e-3

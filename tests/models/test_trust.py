@@ -224,3 +224,10 @@ def test_length_scales_at_their_limit_leave_the_weighing_finite():
     X = torch.cat([(12 * U[..., :1]).exp(), U[..., 1:]], -1)
     dy = (1e6 * dy).masked_fill(uniform(2, 25, 3, seed=1) < 0.3, torch.nan)
     assert fitted(X[0], y[0], dy[0])[0].predict_variance(X[1]).isfinite().all()
+
+
+def test_a_large_discrepancy_is_reported_though_the_gradients_are_met():
+    X, y, dy = data(40)
+    model, message = fitted(X, y + 2 * y.std() * X[:, 1].square() * X[:, 0].cos(), dy)
+    assert model.discrepancy.variance > 0
+    assert "dy contradicts y" in message and "adjoint is biased" in message

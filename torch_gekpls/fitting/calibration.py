@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..data.scaling import Scaling
-from ..solvers.process import Process
+from ..solvers.process import VARIANCE_FLOOR, Process
 from ..support.tensors import EPS, TINY, known_mean
 from .fit import Fit
 
@@ -24,7 +24,7 @@ _FREEDOM_PER_RUN, _LEAST_FREEDOM = 0.4, 1.0
 # The mean and the scale take two observations first, which is two whole runs without gradients.
 _SPENT_ROWS = 2
 # A trend that fits the runs exactly leaves no errors to go by, but its predictions have this one.
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class HeldOutResiduals:
         predicted, slope = scaling.unwarp(targets - errors)
         if scaling.warp is not None:
             errors = scaling.unwarp(targets)[0] - predicted
-        parts = variance.clamp_min(EPS), process.row_noise(held)[:, 0]
+        parts = variance.clamp_min(0) + VARIANCE_FLOOR, process.row_noise(held)[:, 0]
         return cls(errors, *(part * unit * slope.square() for part in parts))
 
     def inflated(self, factor: Tensor) -> Self:

@@ -45,6 +45,9 @@ GAIN_SPREAD = 0.5  # of the prior on the gradients' common gain, about one
 # Roughness soon calls for Matérn's part, but nothing calls back a Gaussian part that is smaller
 # and smoother than that. So it starts as the larger and the quicker.
 STARTING_ODDS, STARTING_RATE = -6.0, 1.0
+# Logarithms of the metric's size, and of the three noises, at which a search may start. A noise
+# that is too small is not found, since the loss is flat in its logarithm there.
+STARTING_SIZES, STARTING_NOISES = (-1.5, 1.0, 3.5), (-9.0, -9.0, -7.0)
 MOST_STEPS = 30  # all but a few searches end in half as many
 TOLERANCE = 4e-3  # the gain for each observation, which is the relative gain in the error
 LEAST_TOLERANCE = 0.1
@@ -77,12 +80,19 @@ CURVED_SHARE = 0.5  # of a typical derivative, that a curved trend must explain 
 LEAST_SPAN = 1.01  # an input that varies by a lesser factor has no use for a power
 FLOOR, FLOOR_ABOVE_ZERO = 0.01, 0.5  # how far below the least run a power goes on
 WARP_REACH = 0.1  # over the held-out error in the logarithm: how far a warp may extrapolate
+# Near this held-out error in the logarithm, a warped posterior is far from the normal one that an
+# acquisition function sees, which then seeks out the worst values. So as runs are added, such a
+# warp must cut the squared error by up to the second (Bayesian Rosenbrock-20).
+WARPED_ERROR, MOST_SKEW = 0.2, 2.0
 # Among runs that fill d dimensions, the gaps shrink by 2^(1/d) as their number doubles. Where they
 # shrink by the first times that, in the second share of the runs, those are clusters.
 SHARPEST_FALL, CLUSTERED_SHARE = 2.6, 0.25
 
 # Gradients against values.
 AGREEMENT = 3e-5  # values that the gradients give to within this leave only round-off to explain
+LEAST_MISFIT = 1e-10  # the variance to which the round-off of a solve lets values agree
+MOST_DISCREPANCY = 1e6  # δ's variance over f's, so that f stays above δ's round-off
+CONDITIONAL_RESIDUALS = (1e-4, 1e-3)  # of the iteration: well within any δ that matters
 WEIGHED_VALUES = 200  # enough to fix a discrepancy's few parameters
 WHITE_SHARE = 0.25  # of the values' misfit, that stands for a covariance which is out of reach
 SEARCHED_GAIN = 3.0  # a common gain within this factor is left to the likelihood
@@ -93,11 +103,14 @@ UNLIKE_SHARE = 0.1  # of an input's effect that no gain explains, for its deriva
 MOST_FAULTS = 8
 SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
 CLEAR_WORTH = 4.0  # trusted gradients that cut their own model's squared error by this are kept
-FINE_ERROR = 0.03  # but below this, their noise can hide a power law that the values show (P6)
 GRADIENTS_WORTH = 1.5  # doubtful gradients must cut the squared error by this (columns rolled)
 
 # Validation and warnings.
 HELD_OUT_RUNS, HELD_OUT_ROWS = 32, 1200  # the least that calibrate, and the most that are quick
 GROWTH_BEFORE_CHOOSING = 1.25  # a refit keeps its transforms until the runs grow by this
 LEAST_TRUST, MENDED_TRUST = 0.5, 0.8  # real adjoints that help reach 0.7
+PROBED_RUNS = 200  # at which given and fitted gradients are compared
+RANGE_TOLERANCE = 1.3  # by which the runs' range may fall short of the one that normalised them
+MOST_NAMES, NAMED_SHARE = 12, 0.1  # an input is named with this share of the worst one's fault
+JUMP_SHARE = 0.3  # of the values' spread that δ takes; the wing's biased adjoint leaves it 0.24
 NO_SKILL = 0.9  # pure noise scores somewhat below one, since the search has seen every run

@@ -28,18 +28,16 @@ from .constants import (
     RANGES,
     ROUND_OFF,
     RUNS_PER_AXIS,
+    STARTING_NOISES,
     STARTING_ODDS,
     STARTING_RATE,
+    STARTING_SIZES,
 )
 from .fit import Fit
 from .optimisers.scoring import Evaluation
 from .parameters import Parameters
 from .posterior_mode import Mode, Named, chosen, posterior_mode
 from .shapes import diagonal_shapes, rotated_shape
-
-# Logarithms of the metric's size, and of the three noises, at which a search may start. A noise
-# that is too small is not found, since the loss is flat in its logarithm there.
-_STARTING_SIZES, _STARTING_NOISES = (-1.5, 1.0, 3.5), (-9.0, -9.0, -7.0)
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,7 @@ class ModelSpec:
     matern_share: Tensor | None = None  # (B,), zero or one; None to learn the mix
     rotates: bool = False
     most_variance: float = MOST_VARIANCE
+    most_skew: float = 1.0  # the greatest handicap on a warp
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,10 @@ class Estimate:
         fit = replace(fit, parameters=self.parameters, learned=self.learned)
         if fit.gaussian_rate is None:
             return fit
-        return replace(fit, matern_share=self.matern_share, gaussian_rate=self.gaussian_rate)
+        # What passed for round-off in the search must be no surprise to the model.
+        nugget = ROUND_OFF / self.parameters.variance.exp() * fit.scaling.rotates
+        fit = replace(fit, matern_share=self.matern_share, gaussian_rate=self.gaussian_rate)
+        return replace(fit, slope_nugget=nugget)
 
 
 class Search:
@@ -138,7 +140,7 @@ class Search:
         return posterior_mode(likelihood, start, free, self.rows, self.ranges, steps)
 
     def starts(self) -> list[Named]:
-        return [self._start(size) for size in _STARTING_SIZES]
+        return [self._start(size) for size in STARTING_SIZES]
 
     def resumed(self, fit: Fit) -> Named:
         """A start at a fit whose precision this search has."""
@@ -197,7 +199,6 @@ class Search:
                 turns[..., None], torch.ones_like(precision).diag_embed()
             ).contiguous()
             precision = spectrum.maximum(1e-14 * spectrum[:, -1:]).where(turns, precision)
-        # What passed for round-off in the search must be no surprise to the model.
         least = 10 * ROUND_OFF / parameters["variance"].exp()
         precision = precision.maximum(least.minimum(precision.amax(1, keepdim=True)))
         noise, learned = parameters["noise"], parameters["noise"] > OFF
@@ -216,7 +217,7 @@ class Search:
         start["matern_odds"] = (
             zero + STARTING_ODDS if share is None else OFF * (1 - 2 * share[:, None])
         )
-        start["noise"] = zero + zero.new_tensor(_STARTING_NOISES)
+        start["noise"] = zero + zero.new_tensor(STARTING_NOISES)
         start["noise"][:, ON_SLOPES] += size - 1
         start["shapes"] = zero.expand(-1, self.data.shapes.shape[1])
         for name in ("noise", "shapes"):

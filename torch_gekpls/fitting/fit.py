@@ -28,6 +28,7 @@ ADDED_ENTRIES = {
     "discrepancy.precision": (2, 1.0),
     "input_transform.powers": (4, 0.0),
     "gaussian_rate": (4, 1.0),
+    "slope_nugget": (4, 0.0),
 }
 
 
@@ -79,6 +80,7 @@ class Fit:
     fitted: Tensor  # ()
     choices: Choices = field(default_factory=Choices)
     gaussian_rate: Any = None  # (B,); None in a model whose kernel is no mix
+    slope_nugget: Any = None  # (B,), over the variance: the round-off that a rotation spreads
     input_transform: InputTransform = field(default_factory=InputTransform)
     discrepancy: Discrepancy = field(default_factory=Discrepancy)
 
@@ -91,6 +93,7 @@ class Fit:
             Trend.at(self.levels),
             learned,
             self.discrepancy.terms(),
+            None if self.slope_nugget is None or not self.slope_nugget.any() else self.slope_nugget,
         )
 
     def process(self) -> Process:

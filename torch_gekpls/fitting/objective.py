@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.observations import Observations
 from ..kernels.pairs import Pairs
@@ -34,11 +35,15 @@ class Family:
     trend: Trend
     learned: Tensor | None  # (B, 3): which noises are learned; None for none at all
     value_terms: tuple[Term, ...] = ()  # fixed beside the process variance
+    slope_nugget: Tensor | None = None  # (B,): a noise on every derivative that is never learned
 
     def process(self, logs: Parameters) -> Process:
         theta = logs.theta.exp()
         eta = theta if self.mixing is None else (self.mixing * theta[:, None]).sum(-1)
         noise = None if self.learned is None else logs.noise.exp() * self.learned
+        if self.slope_nugget is not None:
+            least = pad(self.slope_nugget[:, None], (ON_SLOPES, RELATIVE - ON_SLOPES))
+            noise = least if noise is None else noise + least
         terms = Term(self.profile, 2 * eta), *self.value_terms
         return Process(terms, self.trend, logs.variance.exp(), noise)
 

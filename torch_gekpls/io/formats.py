@@ -57,6 +57,7 @@ _SHAPED = {
     "state/gradient_trust": "trust",
     # From format 4 on.
     "state/covar_module.base_kernel.gaussian_rate": "gaussian_rate",
+    "state/slope_nugget": "slope_nugget",
 }
 # Those that stand side by side in "hyperparameters".
 _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")

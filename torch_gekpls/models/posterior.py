@@ -10,13 +10,11 @@ from torch import Tensor
 from ..data.queries import Queries
 from ..fitting.fit import Fit
 from ..fitting.state import State
-from ..solvers.process import ON_VALUES
+from ..solvers.process import ON_VALUES, VARIANCE_FLOOR
 from ..support.memory import require_memory
 from ..support.tensors import TINY, in_chunks, not_negative
 from .distributions import ExactNormal
 
-# Above the round-off of a posterior covariance, so that it stays positive definite.
-_VARIANCE_FLOOR = 1e-14
 _IMPORTANCE_POINTS = 2000
 
 
@@ -162,4 +160,4 @@ class Posterior:
 
 
 def _floored(variance: Tensor) -> Tensor:
-    return not_negative(variance) + _VARIANCE_FLOOR
+    return not_negative(variance) + VARIANCE_FLOOR

@@ -96,7 +96,7 @@ class DenseSolver:
         )
         blank = torch.full_like(self.observations.targets[:, 0], torch.nan)
         errors, variance = (blank.scatter(1, runs, part) for part in (errors[..., -1], variance))
-        variance = variance - self.process.row_noise(self.observations)[:, 0]
+        variance = variance - self.process.diagonal(self.observations, self.nugget)[:, 0]
         unseen = ~seen[:, 0] | (seen[:, 0].sum(-1, keepdim=True) < 2)
         return errors.masked_fill(unseen, torch.nan), variance.masked_fill(unseen, torch.nan)
 

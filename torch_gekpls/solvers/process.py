@@ -20,6 +20,8 @@ from ..support.tensors import in_chunks, map_tensors
 
 # Just above the round-off of a correlation matrix, as a share of each row's variance.
 BASE_NUGGET = 1e-13
+# Above the round-off of a posterior covariance, so that it stays positive definite.
+VARIANCE_FLOOR = 1e-14
 # Values are standardised, so less than this is round-off: the trend alone fits the data.
 LEAST_VARIANCE = 1e-26
 # Beyond this the nugget amounts to noise, and the likelihood would stop interpolating to use it.

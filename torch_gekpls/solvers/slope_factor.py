@@ -90,7 +90,7 @@ def _factorise(
             panel[trial].addmm_(done, done[:width].T, alpha=-1)
         corner, info = torch.linalg.cholesky_ex(panel[:, :width])
         factor[:, start:stop, start:stop], failed = corner, failed | (info > 0)
-        factor[:, stop:, start:stop] = whiten(corner, panel[:, width:].mT).mT
+        factor[:, stop:, start:stop] = whiten(corner.contiguous(), panel[:, width:].mT).mT
     explained, valued = factor[:, -n:, :-n], seen[:, -n:, None]
     schur = torch.baddbmm(k0 * valued * valued.mT, explained, explained.mT, alpha=-1)
     if m:  # derivatives that only just factorise can explain more than all of the values

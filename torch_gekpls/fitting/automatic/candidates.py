@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -30,6 +31,7 @@ from ..constants import (
     SMOOTH_ERROR,
     STANDARD_ERRORS,
     WARP_REACH,
+    WARPED_ERROR,
 )
 from ..estimation import ModelSpec, Search
 from ..fit import Fit
@@ -52,10 +54,13 @@ def best_candidate(runs: Runs, blank: Fit, spec: ModelSpec, seed: int) -> Candid
     blocks = Blocks.of(given.observed(runs)[1], seed)
     start = given.towards_logarithms(runs, blocks.is_projected)
 
+    @cache
+    def prepared(transform: Transform) -> tuple[Observations, tuple[Tensor, Tensor]]:
+        return (observations := transform.observed(runs)[1]), plausible_trends(observations)
+
     def search(transform: Transform, curved: bool = False) -> Search:
-        observations = transform.observed(runs)[1]
-        levels = plausible_trends(observations)[curved]
-        return Search(observations, blocks, replace(spec, levels=levels))
+        observations, levels = prepared(transform)
+        return Search(observations, blocks, replace(spec, levels=levels[curved]))
 
     def fitted(transform: Transform, own: Search, start: Named | None) -> tuple[Candidate, Mode]:
         mode = own.mode(start)
@@ -86,13 +91,13 @@ def best_candidate(runs: Runs, blank: Fit, spec: ModelSpec, seed: int) -> Candid
     start = replace(start, tilt=start.tilt * (start.powers != 1).any(-1)[:, 0])
     doubted = (gains.abs() != 1) & (gains != 0) & (gains != gains[:, :1]).any(1, keepdim=True)
     bent, moved, evident = TransformSearch(runs, start, search(start), doubted).likeliest(mode)
-    simple, rich = plausible_trends(plain.observed(runs)[1])
+    simple, rich = prepared(plain)[1]
     for transform, curved, first, eligible in (
         # Values alone leave the posterior so flat that a search would end near its start.
         (bent, False, moved if mode.parameters["shapes"].shape[1] > 1 else None, evident),
         (plain, True, None, rich > simple),
     ):
-        if (eligible := eligible & (best.transform.count == 0)).any():
+        if (eligible := eligible & ((best.transform.count == 0) | ~_is_smooth(best))).any():
             rival = fitted(transform, search(transform, curved), first)[0]
             best = where_trials(better(rival, eligible), rival, best)
     return replace(best, fit=_polished(runs, best, spec, blocks))
@@ -133,11 +138,13 @@ def _candidate(
 
     # The held-out runs helped to choose the parameters, and any curved trend.
     levels, (n, d) = search.spec.levels, runs.X.shape[1:]
-    spent = mode.spent_freedom + transform.count
+    # A power that ends at the logarithm is no free parameter (P4 with a drift).
+    spent = mode.spent_freedom + transform.count - (transform.powers == 0).sum((1, 2))
     optimism = (OPTIMISM * spent / search.data.blocks.total(at.freedom)).clamp_max(5).exp()
     terms = levels.new_tensor([0, 0, term_count(2, d), term_count(3, d)])[levels]
     left = (1 - terms / observations.sites.mask().sum((1, 2))).clamp_min(1 / n)
-    squares = squares * (optimism / left.square())[:, None, None]
+    skew = (in_logarithm / WARPED_ERROR).square().exp().clamp_max(search.spec.most_skew)
+    squares = squares * (optimism * skew / left.square())[:, None, None]
 
     rotation = blank.scaling.rotation if rotation is None else rotation
     scaling = replace(scaling, warp=warp.parameters, rotation=rotation)
@@ -145,9 +152,13 @@ def _candidate(
     return Candidate(estimate.applied(fit), transform, optimism, squares)
 
 
+def _is_smooth(candidate: Candidate) -> Tensor:
+    return known_mean(candidate.squares[:, 0], 1) < SMOOTH_ERROR**2
+
+
 def _polished(runs: Runs, best: Candidate, spec: ModelSpec, blocks: Blocks) -> Fit:
     """With a few steps on the exact likelihood, in the fit's own axes, where that is quick."""
-    fit, smooth = best.fit, known_mean(best.squares[:, 0], 1) < SMOOTH_ERROR**2
+    fit, smooth = best.fit, _is_smooth(best)
     observations = observe(fit.input_transform.runs(runs), fit.scaling)
     (_, n, d), sloped = observations.sites.points.shape, observations.sites.slots > 1
     precision, rotates, r = fit.process().precision, fit.scaling.rotates, d

@@ -35,9 +35,12 @@ from ...support.reporting import advance
 from ...support.tensors import TINY, known_mean, map_tensors, where_trials
 from ..constants import (
     AGREEMENT,
+    CONDITIONAL_RESIDUALS,
     EVIDENCE,
     FAULT_EVIDENCE,
     GAIN_SPREAD,
+    LEAST_MISFIT,
+    MOST_DISCREPANCY,
     OFF,
     RANGES,
     RUNS_PER_AXIS,
@@ -47,13 +50,6 @@ from ..constants import (
 from ..fit import Discrepancy, Fit
 from ..optimisers.scoring import Evaluation
 from ..posterior_mode import Named, posterior_mode
-
-# Standardised values that agree to this variance agree to the round-off of a solve.
-_LEAST_VARIANCE = 1e-10
-# δ's variance is at most this many times f's, so that f stays above δ's round-off.
-_MOST_RATIO = 1e6
-# Residuals of the iteration, which leave m well within any discrepancy that matters.
-_TOLERANCES = (1e-4, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -88,7 +84,9 @@ class GradientConditional:
     def iterated(cls, observations: Observations, process: Process) -> Self:
         """Of a sample of the runs. C would take a solve for each, so it is taken as white."""
         sample = observations.take(shuffled_runs(observations, 0)[:, None, -WEIGHED_VALUES:])
-        solver = MatrixFreeSolver(sample.without_values(), process.gradient_part(), _TOLERANCES)
+        solver = MatrixFreeSolver(
+            sample.without_values(), process.gradient_part(), CONDITIONAL_RESIDUALS
+        )
         mean = solver.mean.values(sample.sites.points)
         left = sample.values_or_nan() - mean
         size = known_mean((left - left.nanmean(1, keepdim=True)).square(), 1)[:, None]
@@ -115,7 +113,7 @@ class _Likelihood:
         ratio = (values * mean).sum(1) / mean.square().sum(1).clamp_min(TINY)
         ratio = ratio.where(has_gain, 1.0)[:, None]
         left = (values - ratio * mean).square().sum(1) / data.seen.sum(1).clamp_min(1)
-        self._size, self._scale = left[:, None] + _LEAST_VARIANCE, ratio.square().clamp_min(1e-12)
+        self._size, self._scale = left[:, None] + LEAST_MISFIT, ratio.square().clamp_min(1e-12)
         self._gain_spread = (ratio - 1).abs().clamp_min(GAIN_SPREAD) * has_gain[:, None]
         self.gain = ratio[:, 0]
 
@@ -143,7 +141,7 @@ class _Likelihood:
         k0, k1 = (variance[..., None] * term for term in MATERN.terms(s.sum(1), 2))
         terms = [scale[..., None] * data.covariance, noise.expand_as(data.mean).diag_embed(), k0]
         changes = torch.cat([torch.stack(terms, 1), -k1[:, None] * s], 1) * both
-        covariance = changes[:, :3].sum(1) + (_LEAST_VARIANCE * data.seen).diag_embed()
+        covariance = changes[:, :3].sum(1) + (LEAST_MISFIT * data.seen).diag_embed()
         factor = relative_cholesky(covariance, BASE_NUGGET)
 
         columns = torch.stack([data.seen.to(x.dtype), data.mean, data.values - data.mean], -1)
@@ -222,7 +220,9 @@ def weighed(fit: Fit, data: GradientConditional, required_noise: Tensor) -> Fit:
     variance = (
         fit.parameters.variance[:, None].exp() * scale * (moved.clamp(-reach, reach) - moved).exp()
     )
-    variance = variance.maximum(size.maximum(noise) / _MOST_RATIO).clamp_max(MOST_VARIANCE)[:, 0]
+    variance = variance.maximum(size.maximum(noise) / MOST_DISCREPANCY).clamp_max(MOST_VARIANCE)[
+        :, 0
+    ]
     logs, learned = fit.parameters.noise.clone(), fit.learned.clone()
     logs[:, ON_VALUES] = (noise[:, 0] / variance).log()
     learned[:, ON_VALUES] = noisy[rows] | required_noise[:, ON_VALUES]

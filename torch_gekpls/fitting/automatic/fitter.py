@@ -24,6 +24,7 @@ from ..constants import (
     HELD_OUT_ROWS,
     HELD_OUT_RUNS,
     LEAST_RUNS,
+    MOST_SKEW,
 )
 from ..estimation import ModelSpec, estimated, noise_estimated
 from ..fit import Discrepancy, Fit
@@ -48,6 +49,7 @@ class Automatic(ExactOrBlocks):
             scaling=replace(fit.scaling, warp=Warp.identity(runs.y).parameters, rotation=rotation),
             coefficients=runs.X.new_zeros(B, term_count(highest_level(d), d)),
             gaussian_rate=torch.ones_like(fit.calibration),
+            slope_nugget=torch.zeros_like(fit.calibration),
             input_transform=InputTransform.identity(runs.X),
             discrepancy=Discrepancy.zero(runs.X),
         ).choosing(wild_gradients=0 * fit.levels, runs_at_choice=fit.levels.new_zeros(()))
@@ -67,7 +69,7 @@ class Automatic(ExactOrBlocks):
             or (fit.scaling.rotates & ~has_whole_gradients(state.observations)).any()
             or not Warp(fit.scaling.warp).is_curved_at(values).all()
         ):
-            return self.fit(state, effort)
+            return reported(*best_model(screened(state), effort.seed, MOST_SKEW)[:2])
         spec = _spec(state)
         spec = replace(spec, required=spec.required | fit.learned)
         moved = estimated(state.observations, spec, effort.seed, EXACT_STEPS, fit).applied(fit)
@@ -96,16 +98,16 @@ class Validated(NamedTuple):
     optimism: Tensor  # as in `Candidate`
 
 
-def best_model(state: State, seed: int) -> Validated:
+def best_model(state: State, seed: int, most_skew: float = 1.0) -> Validated:
     """With the gradients, unless the values alone predict as well."""
     spread = spread_out_runs(state.runs)
-    ours = _model(state, spread, seed, 1.0)
+    ours = _model(state, spread, seed, 1.0, most_skew)
     if ours.state.observations.sites.slots == 1 or state.size.n < LEAST_RUNS:
         return ours
     if not (doubted := is_doubted(ours.state, ours.residuals)).any():
         return ours
-    alone = _model(state, spread, seed, 0.0)
-    useless = doubted & are_useless(ours.state, ours.residuals, alone.residuals)
+    alone = _model(state, spread, seed, 0.0, most_skew)
+    useless = doubted & are_useless(ours.state, ours.residuals, alone.state.fit, alone.residuals)
     if useless.all() or not useless.any():
         return alone if useless.all() else ours
     return Validated(
@@ -115,13 +117,13 @@ def best_model(state: State, seed: int) -> Validated:
     )
 
 
-def _model(state: State, spread: Runs, seed: int, gain: float) -> Validated:
+def _model(state: State, spread: Runs, seed: int, gain: float, most_skew: float) -> Validated:
     """Estimated from the `spread` runs, and conditioned on all."""
     runs, choices = state.runs, state.fit.choices
     blank = replace(Automatic().prepare(runs, state.fit), choices=choices)
     transform = replace(blank.input_transform, gains=gain * blank.input_transform.gains)
     state = state.with_fit(replace(blank, input_transform=transform))
-    best = best_candidate(spread, state.fit, _spec(state), seed)
+    best = best_candidate(spread, state.fit, replace(_spec(state), most_skew=most_skew), seed)
     state = state.with_fit(best.fit)
     if spread is not runs:  # only the clusters show a small noise
         found = noise_estimated(state.observations, _spec(state), seed, best.fit)

@@ -8,21 +8,26 @@ from ...data.scaling import Scaling
 from ...support.reporting import listed
 from ...support.tensors import TINY, known_mean
 from ..calibration import HeldOutResiduals
-from ..constants import LEAST_RUNS, LEAST_TRUST, MENDED_TRUST, NO_SKILL
+from ..constants import (
+    JUMP_SHARE,
+    LEAST_RUNS,
+    LEAST_TRUST,
+    MENDED_TRUST,
+    MOST_NAMES,
+    NAMED_SHARE,
+    NO_SKILL,
+    PROBED_RUNS,
+    RANGE_TOLERANCE,
+)
 from ..state import State
 
-_PROBED_RUNS = 200
-# The runs' range falls short of the one that normalised them by up to this factor.
-_RANGE_TOLERANCE = 1.3
-_MOST_NAMES = 12
-# An ignored or doubted input is named if it holds this share of the worst one's squared slope.
-_NAMED_SHARE = 0.1
+_BIASED = "The adjoint is biased, or the values have jumps that gradients cannot see"
 _DROPPED = "the values alone predict as well, so all of dy was ignored"
 
 
 def _slopes(state: State) -> tuple[Tensor, Tensor]:
     """The given derivatives, and the fitted ones, per range; (B, n, d) each."""
-    fit, runs = state.fit, state.runs.sliced(slice(None, None, -(-state.size.n // _PROBED_RUNS)))
+    fit, runs = state.fit, state.runs.sliced(slice(None, None, -(-state.size.n // PROBED_RUNS)))
     assert runs.dy is not None
     x, unit = fit.inputs(runs.X), fit.scaling.slope_unit()
     stretch = fit.scaling.unwarp(state.solver.mean.values(x))[1][..., None]
@@ -67,10 +72,10 @@ def _cause(state: State, trial: int, given: Tensor, fitted: Tensor) -> str | Non
     remedies, is_dropped = (". They were rescaled", ". That was mended"), not gains.any()
 
     def named(inputs: Tensor) -> str:
-        if inputs.all() and len(inputs) > _MOST_NAMES:
+        if inputs.all() and len(inputs) > MOST_NAMES:
             return "all inputs"
         return listed(
-            [layout.input_label(axis) for axis in inputs.nonzero()[:, 0].tolist()], _MOST_NAMES
+            [layout.input_label(axis) for axis in inputs.nonzero()[:, 0].tolist()], MOST_NAMES
         )
 
     unexplained = (
@@ -81,7 +86,7 @@ def _cause(state: State, trial: int, given: Tensor, fitted: Tensor) -> str | Non
     if is_dropped:  # the model of the values may still show what is wrong with them
         gains = ((given * fitted).sum(0) / given.square().sum(0)).nan_to_num(0.0, 0.0, 0.0)
         alike = _trust((given * gains).T[..., None], fitted.T[..., None]) > LEAST_TRUST
-        matters = energy > _NAMED_SHARE**2 * energy.sum()
+        matters = energy > NAMED_SHARE**2 * energy.sum()
         if energy[alike].sum() <= LEAST_TRUST * energy.sum() or not energy.any():
             return unexplained
         gains = torch.where(alike, gains, (~matters).to(gains.dtype))
@@ -89,7 +94,7 @@ def _cause(state: State, trial: int, given: Tensor, fitted: Tensor) -> str | Non
     trust = float(_trust(given * gains, fitted))
     apart = (given * gains - fitted).square().sum(0)
     used, causes = gains != 0, []
-    off, ranges = used & _is_off(gains), Scaling.of(state.runs).width[trial, 0]
+    off, ranges = used & is_off(gains), Scaling.of(state.runs).width[trial, 0]
     # A gain beside a large discrepancy is a discount, not a change of units.
     mended = off.any() and (trust > MENDED_TRUST or not used.all() or (gains < 0).any())
     if mended and _is_normalisation(gains[used], ranges[used]):
@@ -97,7 +102,7 @@ def _cause(state: State, trial: int, given: Tensor, fitted: Tensor) -> str | Non
             f"the derivatives of {named(off)} agree once each is scaled by its input's range, so "
             f"dy seems taken with respect to normalised inputs{remedies[0]}"
         )
-    elif mended and (off == used).all() and not _is_off(gains[used] / gains[used][0]).any():
+    elif mended and (off == used).all() and not is_off(gains[used] / gains[used][0]).any():
         fault = _fault(float(gains[used].mean()))
         causes.append(f"the derivatives of {named(off)} seem {fault}{remedies[0]}")
     elif mended:
@@ -113,29 +118,42 @@ def _cause(state: State, trial: int, given: Tensor, fitted: Tensor) -> str | Non
         noisy = not fit.discrepancy.variance[trial]
         causes.append(
             f"the gradients were trusted to only {trust:.0%}, least in "
-            f"{named(apart > _NAMED_SHARE * apart.max())}. "
+            f"{named(apart > NAMED_SHARE * apart.max())}. "
             + (
                 "They are noisy, or the function varies faster than the runs can show"
                 if noisy
-                else "The adjoint is biased, or the values have jumps that gradients cannot see"
+                else _BIASED
             )
+        )
+    elif (share := _unseen_share(state, trial)) > JUMP_SHARE:
+        causes.append(
+            f"{share:.0%} of the values' spread does not follow from the derivatives of "
+            f"{named(energy > NAMED_SHARE * energy.max())}. {_BIASED}"
         )
     if is_dropped:
         return "; ".join([*causes, _DROPPED]) if causes else unexplained
     return "; ".join(causes) or None
 
 
+def _unseen_share(state: State, trial: int) -> float:
+    """The spread of δ over that of the values."""
+    values, points = state.observations.values_or_nan(), state.observations.sites.points
+    unseen = [part.values(points[:, :PROBED_RUNS]) for part in state.solver.mean.value_expansions]
+    known = values[trial][values[trial].isfinite()]
+    return float(torch.stack(unseen).sum(0)[trial].std() / known.std()) if unseen else 0.0
+
+
 def _is_normalisation(gains: Tensor, ranges: Tensor) -> bool:
     """To (0, 1) or (-1, 1), or, where the ranges differ, to any common interval."""
     spans = gains * ranges
     usual = spans.abs().log().mean().exp()
-    if _is_off(spans / usual, _RANGE_TOLERANCE).any():
+    if is_off(spans / usual, RANGE_TOLERANCE).any():
         return False
-    familiar = (not _is_off(usual / span, _RANGE_TOLERANCE) for span in (1, 2))
-    return any(familiar) or bool(_is_off(gains / gains[0]).any())
+    familiar = (not is_off(usual / span, RANGE_TOLERANCE) for span in (1, 2))
+    return any(familiar) or bool(is_off(gains / gains[0]).any())
 
 
-def _is_off(gains: Tensor, tolerance: float = TOLERATED_FACTOR) -> Tensor:
+def is_off(gains: Tensor, tolerance: float = TOLERATED_FACTOR) -> Tensor:
     return (gains > tolerance) | (gains < 1 / tolerance)
 
 

@@ -39,7 +39,7 @@ from ..posterior_mode import Mode, Named, chosen, posterior_mode
 _STEP = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Transform:
     """With powers of one, a tilt of zero and gains of one, the runs are as given."""
 

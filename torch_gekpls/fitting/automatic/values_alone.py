@@ -7,18 +7,12 @@ from ...solvers.dense import DenseSolver
 from ...solvers.process import ON_SLOPES, ON_VALUES
 from ...support.tensors import known_mean
 from ..calibration import HeldOutResiduals
-from ..constants import (
-    CLEAR_WORTH,
-    FINE_ERROR,
-    GRADIENTS_WORTH,
-    LEAST_TRUST,
-    SOUND_ERROR,
-    STANDARD_ERRORS,
-)
+from ..constants import CLEAR_WORTH, GRADIENTS_WORTH, LEAST_TRUST, SOUND_ERROR, STANDARD_ERRORS
 from ..fit import Fit
 from ..state import State
 from .candidates import is_better
-from .report import gradient_trust, is_judged, is_unresolved
+from .report import gradient_trust, is_judged, is_off, is_unresolved
+from .transforms import Transform
 
 
 def is_doubted(state: State, residuals: HeldOutResiduals) -> Tensor:
@@ -28,17 +22,22 @@ def is_doubted(state: State, residuals: HeldOutResiduals) -> Tensor:
     unaided = HeldOutResiduals.of(fit.scaling, values, process, errors, variance).errors
     ours, without = (known_mean(part.square(), 1) for part in (residuals.errors, unaided))
     helpful = (without > CLEAR_WORTH * ours) & (gradient_trust(state) > LEAST_TRUST)
-    helpful &= ~(fit.learned[:, ON_SLOPES] & (ours < FINE_ERROR**2) & is_judged(state))
+    # Noise on the gradients can hide a power law that the values show (P6).
+    may_bend = Transform.identity(state.runs, fit.input_transform.gains).floors.any(-1)[:, 0]
+    helpful &= ~(fit.learned[:, ON_SLOPES] & may_bend & is_judged(state))
     # Wrong gradients can also pass for roughness, but few values would win by overfitting.
     judged = (ours > SOUND_ERROR**2) & is_judged(state)
     given = state.observations.sites.mask()[:, 1:].flatten(1).any(1)
     given &= ~is_unresolved(state, residuals)
-    return given & ~helpful & (fit.learned[:, ON_SLOPES] | _is_reconciled(fit) | judged)
+    changed = _is_reconciled(fit) | (fit.input_transform.gains != 1).any(-1)[:, 0]
+    return given & ~helpful & (fit.learned[:, ON_SLOPES] | changed | judged)
 
 
-def are_useless(state: State, ours: HeldOutResiduals, alone: HeldOutResiduals) -> Tensor:
+def are_useless(
+    state: State, ours: HeldOutResiduals, rival: Fit, alone: HeldOutResiduals
+) -> Tensor:
     """(B,). The less a model believes its gradients, the more they must show."""
-    fit, squares = state.fit, [part.errors[:, None].square() for part in (ours, alone)]
+    squares = [part.errors[:, None].square() for part in (ours, alone)]
     saved = (squares[1] - squares[0])[:, 0]
     mean, error, noise = (
         known_mean(part.where(saved.isfinite(), torch.nan), 1)
@@ -47,9 +46,11 @@ def are_useless(state: State, ours: HeldOutResiduals, alone: HeldOutResiduals) -
     # Noise on the values hides what sound gradients save.
     scatter = (known_mean((saved - mean[:, None]).square(), 1) / saved.isfinite().sum(1)).sqrt()
     hidden = STANDARD_ERRORS * scatter * (noise / error).clamp_max(1)
-    needed = (GRADIENTS_WORTH - 1) * _is_reconciled(fit) * (error - noise).clamp_min(0)
-    useless = (fit.learned[:, ON_SLOPES] | _is_reconciled(fit)) & (mean + hidden <= needed)
-    distrusted = gradient_trust(state) < LEAST_TRUST
+    reconciled, distrusted = _is_reconciled(state.fit), gradient_trust(state) < LEAST_TRUST
+    bent = [fit.input_transform.floors.count_nonzero((1, 2)) for fit in (state.fit, rival)]
+    reconciled |= state.fit.learned[:, ON_SLOPES] & (bent[1] > bent[0])
+    needed = (GRADIENTS_WORTH - 1) * reconciled * (error - noise).clamp_min(0)
+    useless = (state.fit.learned[:, ON_SLOPES] | reconciled) & (mean + hidden <= needed)
     return (
         useless
         | is_better(squares[1], squares[0])
@@ -58,6 +59,6 @@ def are_useless(state: State, ours: HeldOutResiduals, alone: HeldOutResiduals) -
 
 
 def _is_reconciled(fit: Fit) -> Tensor:
-    """Whether it took more than white noise on the derivatives to fit them to the values."""
+    """Whether it took more than white noise or a mild gain to fit them to the values."""
     noisy = fit.learned[:, ON_SLOPES] & fit.learned[:, ON_VALUES]
-    return noisy | (fit.discrepancy.variance > 0) | (fit.input_transform.gains != 1).any(-1)[:, 0]
+    return noisy | (fit.discrepancy.variance > 0) | is_off(fit.input_transform.gains).any(-1)[:, 0]

@@ -1,12 +1,13 @@
 """A torch optimizer for many independent bounded problems whose curvature is roughly known."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...support.tensors import TINY
+from ...support.tensors import TINY, where_trials
 
 # Rounds in which the damping is fitted to the trust region. More change no step by a tenth.
 _DAMPING_ROUNDS = 3
@@ -16,7 +17,8 @@ _MOST_CORRECTION = 4.0
 _LEAST_RADIUS = 0.02
 
 
-class Quadratic(NamedTuple):
+@dataclass(frozen=True)
+class Quadratic:
     """Each trial's loss near a point."""
 
     value: Tensor  # (B,)
@@ -63,7 +65,7 @@ class FisherScoring(torch.optim.Optimizer):
             shrunk = (move / self.reach).abs().amax(1) / 3
             self._radius = torch.where(accept, (self._radius * growth).clamp_max(1), shrunk)
         move = (self.best + self._move()).clamp(self.lower, self.upper) - self.best
-        _, gradient, curvature = self.model
+        gradient, curvature = self.model.gradient, self.model.curvature
         self._promise = -(move * (gradient + _times(curvature, move) / 2)).sum(1)
         worthwhile = self._promise.abs() > self.tolerance * self._radius.sqrt()
         self.running &= worthwhile & (self._radius > _LEAST_RADIUS)
@@ -79,17 +81,12 @@ class FisherScoring(torch.optim.Optimizer):
         excess = (ratio.clamp(1 / _MOST_CORRECTION, _MOST_CORRECTION) - 1) / expected
         curvature = found.curvature + (excess[:, None] * pull)[..., None] * pull[:, None]
         self.best = torch.where(accept[:, None], self.vector, self.best)
-        self.model = Quadratic(
-            *(
-                torch.where(accept.view(-1, *[1] * (new.ndim - 1)), new, old)
-                for new, old in zip(found._replace(curvature=curvature), self.model, strict=True)
-            )
-        )
+        self.model = where_trials(accept, replace(found, curvature=curvature), self.model)
         return accept
 
     def _move(self) -> Tensor:
         """Only the entries that would leave the box are damped, so the others follow a valley."""
-        _, gradient, curvature = self.model
+        gradient, curvature = self.model.gradient, self.model.curvature
         blocked = torch.where(gradient > 0, self.best <= self.lower, self.best >= self.upper)
         free, box = (~blocked).to(gradient.dtype), self.reach * self._radius[:, None]
         curvature, gradient = curvature * free[:, None] * free[..., None], gradient * free
