@@ -22,7 +22,7 @@ import torch_gekpls as gk
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.problems import Problem, get_problem
 
-from ..machine import describe, timed
+from ..machine import describe
 from ..markdown import table
 from ..studies.figures import add_legend, new_figure
 from .measure import interleaved
@@ -136,29 +136,20 @@ def main() -> None:
     figure, (axes,) = new_figure(1, len(cases), 3.0)
     for ax, (name, case) in zip(axes, cases.items(), strict=True):
         for label, method in METHODS.items():
-            regrets, seconds = [], 0.0
+            regrets = []
             for seed in range(options.seeds):
                 torch.manual_seed(seed)
-                values, taken = timed(lambda: method(case, seed))  # noqa: B023
+                values = method(case, seed)
                 regrets.append((values.cummin(0).values - case.minimum).clamp_min(1e-12).numpy())
-                seconds += taken
             low, median, high = np.quantile(regrets, [0.25, 0.5, 0.75], axis=0)
             cost = np.arange(1, len(median) + 1) * case.budget / len(median)
             ax.fill_between(
                 cost, low, high, alpha=0.2, color=ax.plot(cost, median, label=label)[0].get_color()
             )
-            steps = options.seeds * len(median) * (1 - case.first / case.budget)
-            rows.append(
-                [
-                    f"{name}, N={case.budget}",
-                    label,
-                    median[-1],
-                    "" if method is local_search else seconds / steps,
-                ]
-            )
+            rows.append([f"{name}, N={case.budget}", label, median[-1]])
         ax.set(yscale="log", title=name, xlabel="cost, in runs with a gradient", ylabel="regret")
     add_legend(figure).savefig(options.plot, dpi=100)
-    print(table(["Problem", "Method", "Median regret", "Seconds a step"], rows), flush=True)
+    print(table(["Problem", "Method", "Median regret"], rows), flush=True)
     print(
         table(["One step at d=100, n=100", "Seconds"], step_seconds(cases["Peak-100"].problem, 100))
     )

@@ -23,7 +23,8 @@ def is_doubted(state: State, residuals: HeldOutResiduals) -> Tensor:
     ours, without = (known_mean(part.square(), 1) for part in (residuals.errors, unaided))
     helpful = (without > CLEAR_WORTH * ours) & (gradient_trust(state) > LEAST_TRUST)
     # Noise on the gradients can hide a power law that the values show (P6).
-    may_bend = Transform.identity(state.runs, fit.input_transform.gains).floors.any(-1)[:, 0]
+    floors = Transform.identity(state.runs, fit.input_transform.gains).floors
+    may_bend = 2 * floors.count_nonzero((1, 2)) > state.size.d
     helpful &= ~(fit.learned[:, ON_SLOPES] & may_bend & is_judged(state))
     # Wrong gradients can also pass for roughness, but few values would win by overfitting.
     judged = (ours > SOUND_ERROR**2) & is_judged(state)
