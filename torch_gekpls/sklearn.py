@@ -23,11 +23,12 @@ class GEKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         bounds: ArrayLike = None,
         *,
         seed: int = 0,
+        network: bool | str = "auto",
         solver: str = "auto",
         inducing_points: int | None = None,
         memory_limit_gb: float | None = None,
     ) -> None:
-        self.bounds, self.seed, self.solver = bounds, seed, solver
+        self.bounds, self.seed, self.network, self.solver = bounds, seed, network, solver
         self.inducing_points, self.memory_limit_gb = inducing_points, memory_limit_gb
 
     def fit(self, X: ArrayLike, y: ArrayLike, dy: ArrayLike = None) -> Self:

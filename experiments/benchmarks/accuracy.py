@@ -43,6 +43,14 @@ def _automatic(task: Task) -> peers.Predictor:
     return gk.fit(task.X, task.y, task.dy, bounds=task.bounds).predict
 
 
+def _with_network(task: Task) -> peers.Predictor:
+    return gk.fit(task.X, task.y, task.dy, bounds=task.bounds, network=True).predict
+
+
+def _without_network(task: Task) -> peers.Predictor:
+    return gk.fit(task.X, task.y, task.dy, bounds=task.bounds, network=False).predict
+
+
 def _on_values(task: Task) -> peers.Predictor:
     return gk.fit(task.X, task.y, bounds=task.bounds).predict
 
@@ -56,7 +64,7 @@ def _score(fit: Callable[[Task], peers.Predictor], task: Task) -> list[float]:
     predict, seconds = timed(lambda: fit(task))
     mean = predict(task.X_test)
     coverage = math.nan
-    if fit is _automatic:
+    if fit in (_automatic, _with_network):
         model = predict.__self__  # type: ignore[attr-defined]
         coverage = task.coverage(mean, model.predict_variance(task.X_test, noise=True))
     return [task.nrmse(mean), seconds, coverage]
@@ -185,6 +193,23 @@ def variance_excess(name: str, d: int, n: int) -> list[object]:
     ]
 
 
+def beside_a_network(path: Path | None) -> str:
+    sets = [("airfoil", airfoil(), n) for n in (100, 300)]
+    for output in ("Lift", "Drag") if path else ():
+        sets.append((f"wing {output.lower()}", wing(path, output), 50))  # type: ignore[arg-type]
+    rows: list[list[object]] = []
+    for name, arrays, n in sets:
+        ours, without, peer = (
+            np.mean([_score(fit, split(arrays, n, seed)) for seed in (0, 1)], 0)
+            for fit in (_with_network, _without_network, peers.network_ensemble)
+        )
+        rows.append(
+            [f"{name}, n={n}", ours[0], f"{ours[2]:.0%}", without[0], peer[0], ours[0] / peer[0]]
+        )
+    header = ["Data", "network=True", "95% intervals cover", "network=False"]
+    return table([*header, "Network ensemble", "Ratio"], rows)
+
+
 def _real(options: argparse.Namespace) -> str:
     outputs = ("Lift", "Drag") if options.wing else ()
     sets = [(f"wing {output.lower()}", wing(options.wing, output), 50) for output in outputs]
@@ -196,6 +221,7 @@ _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
     "fits": lambda options: fit_speed.fits(options.wing),
     "point": lambda _: fit_speed.one_point(),
     "real": _real,
+    "network": lambda options: beside_a_network(options.wing),
     "wing": lambda options: wing_growth(options.wing, options.plot) if options.wing else "",
     "functions": lambda options: table(
         [

@@ -1,9 +1,8 @@
-"""`gk.fit` on ever more of the airfoil database, and SMT's GENN given the same time."""
+"""`gk.fit` on ever more runs, beside an ensemble of networks."""
 
 from __future__ import annotations
 
 import argparse
-import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -14,33 +13,31 @@ from ..machine import describe, timed
 from ..markdown import table
 from ..studies.figures import new_figure
 from . import peers
-from .data import Task, airfoil, split
-from .measure import in_new_process, with_peak_memory
+from .data import Task, airfoil, split, synthetic
+from .measure import cholesky_job, in_new_process, interleaved, with_peak_memory
 
 _SIZES = (300, 1000, 3000, 10_000, 40_000)
+_HEADER = ["Data", "n", "NRMSE", "95% intervals cover", "Seconds", "Choleskys", "Peak GB"]
 
 
-def _task(n: int) -> Task:
-    """The first n runs of split 0, always tested on the 2,039 that follow the first 40,000."""
+def _task(name: str, n: int) -> Task:
+    """The airfoil's are the first n runs of split 0, and the 2,039 that follow the first 40,000."""
+    if name != "airfoil":
+        return synthetic(name, 100, n, test_rows=2000)
     whole = split(airfoil(), _SIZES[-1], 0, test_rows=3000)
     return replace(whole, X=whole.X[:n], y=whole.y[:n], dy=whole.dy[:n])
 
 
-def _measure(n: int) -> list:
+def _measure(name: str, n: int) -> list:
     warnings.simplefilter("ignore")
-    task = _task(n)
+    task = _task(name, n)
     (model, seconds), _, peak = with_peak_memory(
         lambda: timed(lambda: gk.fit(task.X, task.y, task.dy))
     )
-    mean = model.predict(task.X_test)
-    return [
-        n,
-        model.solver,
-        task.nrmse(mean),
-        f"{task.coverage(mean, model.predict_variance(task.X_test, noise=True)):.0%}",
-        seconds,
-        peak,
-    ]
+    unit, mean = interleaved({"unit": cholesky_job()}, 5)["unit"][1], model.predict(task.X_test)
+    covered = task.coverage(mean, model.predict_variance(task.X_test, noise=True))
+    peer = task.nrmse(peers.network_ensemble(task)(task.X_test))
+    return [name, f"{n:,}", task.nrmse(mean), f"{covered:.0%}", seconds, seconds / unit, peak, peer]
 
 
 def main() -> None:
@@ -48,27 +45,18 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, default=Path("docs/images/airfoil.png"))
     options = parser.parse_args()
     print(describe("cpu"))
-    rows, task = [in_new_process(_measure, n) for n in _SIZES], _task(_SIZES[-1])
-    predict, seconds = timed(lambda: peers.smt_genn_within(task, rows[-1][4], 24))
-    genn = [_SIZES[-1], "SMT GENN, 2 × 24", task.nrmse(predict(task.X_test)), "", seconds, math.nan]
-    print(
-        table(["n", "Solver", "NRMSE", "95% intervals cover", "Seconds", "Peak GB"], [*rows, genn])
-    )
+    rows = [in_new_process(_measure, "airfoil", n) for n in _SIZES]
+    wide = in_new_process(_measure, "log_sum_exp", 10_000)
+    print(table([*_HEADER, "Network ensemble"], [*rows, wide]))
     figure, ((ax,),) = new_figure(1, 1, 3.2, 6)
-    ax.plot(_SIZES, [row[2] for row in rows], color="0.6")
-    for solver in dict.fromkeys(row[1] for row in rows):
-        ax.plot(
-            *zip(*[(row[0], row[2]) for row in rows if row[1] == solver], strict=True),
-            "o",
-            label=f"gk.fit, {solver}",
-        )
-    ax.plot(genn[0], genn[2], "kx", label="SMT GENN")
+    ax.plot(_SIZES, [row[2] for row in rows], "o-", label="gk.fit")
+    ax.plot(_SIZES, [row[-1] for row in rows], "s--", color="0.4", label="network ensemble")
     ax.set(
         xscale="log",
-        yscale="log",
         xlabel="runs with gradients",
         ylabel="held-out NRMSE",
         title="Airfoil drag, 16 inputs",
+        ylim=(0, None),
     )
     ax.legend(frameon=False)
     figure.savefig(options.plot, dpi=100)

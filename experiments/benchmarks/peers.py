@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from torch_gekpls.data.observations import observe
+from torch_gekpls.data.outliers import without_wild_gradients
+from torch_gekpls.data.runs import check_runs
+from torch_gekpls.data.scaling import Scaling
+from torch_gekpls.fitting.network.training import Training, trained
 from torch_gekpls.support.reporting import import_extra
 
 from .data import Task
@@ -48,11 +52,13 @@ def smt_genn(task: Task, iterations: int = 1000, width: int = 24, **options: Any
     return _smt("GENN", task, True, **settings | options).predict_values
 
 
-def smt_genn_within(task: Task, seconds: float, width: int) -> Predictor:
-    """As many full-batch iterations as fit in the time, judged by a short trial."""
-    start = time.perf_counter()
-    smt_genn(task, 5, width)
-    return smt_genn(task, max(5, round(5 * seconds / (time.perf_counter() - start))), width)
+def network_ensemble(task: Task) -> Predictor:
+    """The networks of `gk.fit` by themselves, each on all the runs and for twice the steps."""
+    runs = check_runs(task.X, task.y, task.dy, bounds=task.bounds)
+    runs, scaling = without_wild_gradients(runs, runs)[0], Scaling.of(runs)
+    with torch.no_grad():
+        network = trained(Training(observe(runs, scaling), torch.full_like(runs.y, -1), None, 0), 2)
+    return lambda X: scaling.user_values(network.values(scaling.inputs(torch.tensor(X)[None])))
 
 
 def egobox(task: Task, components: int | None = None) -> Predictor:

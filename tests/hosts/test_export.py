@@ -29,6 +29,7 @@ MODELS = {
     "taylor": lambda: gk.GEKPLS(*data(), step=1e-4, kernel="matern52", trend="quadratic").fit(),
     "discrepancy": lambda: gk.load(SAVED / "format2/discrepancy.gk"),
     "patches": lambda: gk.load(SAVED / "format3/patches-added.gk"),
+    "network": lambda: gk.load(SAVED / "format4/network.gk"),
     "warp": warped_beside_plain,
 }
 

@@ -231,3 +231,17 @@ def test_a_large_discrepancy_is_reported_though_the_gradients_are_met():
     model, message = fitted(X, y + 2 * y.std() * X[:, 1].square() * X[:, 0].cos(), dy)
     assert model.discrepancy.variance > 0
     assert "dy contradicts y" in message and "adjoint is biased" in message
+
+
+def test_the_error_of_an_iterated_integral_is_no_discrepancy(monkeypatch):
+    """A few of the runs' gradients integrate poorly, though all are exact."""
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.fitter.EXACT_ROWS", 0)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.discrepancy.WEIGHED_VALUES", 30)
+    problem = get_problem("peak", 6)
+    X, queries = problem.sample(120), problem.sample(500, 1, "random")
+    free, dense = (
+        gk.fit(X, *problem.value_and_gradient(X), solver=name) for name in ("matrix-free", "dense")
+    )
+    assert free.discrepancy.variance == 0
+    errors = [nrmse(model.predict(queries), problem(queries)) for model in (free, dense)]
+    assert errors[0] < 1.5 * errors[1]

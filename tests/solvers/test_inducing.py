@@ -63,7 +63,8 @@ def test_inducing_points_at_the_data_give_the_exact_model(kernel):
 @pytest.fixture(autouse=True)
 def small_tuning_sample(monkeypatch):
     """The exact model's choices are tested elsewhere, and are most of a small fit's time."""
-    monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing._EXACT_RUNS", 150)
+    monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing.FEW_RUNS", 150)
+    monkeypatch.setattr("torch_gekpls.fitting.network.weighing.NETWORK_RUNS", 10**6)
 
 
 def test_accuracy_and_coverage_survive_wild_gradients():

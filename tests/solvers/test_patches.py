@@ -22,6 +22,8 @@ from torch_gekpls.solvers.tiling import tile
 
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
+    """And no network, which would hide what the corrections do."""
+    monkeypatch.setattr("torch_gekpls.fitting.network.weighing.NETWORK_RUNS", 10**6)
     monkeypatch.setattr(dense, "_MOST_ROWS", 200)
     monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
     monkeypatch.setattr(patches, "_PATCH_ROWS", 160)

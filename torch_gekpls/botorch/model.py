@@ -266,7 +266,7 @@ class _Derivatives(AddedLossTerm):
 
 def _is_plain_kriging(state: State) -> bool:
     """Whether the prior of the values, conditioned on them, is the model."""
-    plain = not (state.fit.scaling.bends or state.fit.levels.any())
+    plain = not (state.fit.scaling.bends or state.fit.levels.any() or state.fit.network.is_used)
     return plain and state.backend.exact and state.size.slots == 1
 
 

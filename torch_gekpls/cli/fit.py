@@ -99,7 +99,10 @@ def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Sur
             raise ValueError(
                 "--model auto chooses the kernel and the trend itself; name a model to set them"
             )
-        return fit(X, y, dy, seed=options.seed, memory_limit_gb=options.memory_limit_gb)
+        limit = options.memory_limit_gb
+        return fit(X, y, dy, seed=options.seed, network=options.network, memory_limit_gb=limit)
+    if options.network is True:
+        raise ValueError(f"--network needs --model auto; {options.model} has none")
     settings["memory_limit_gb"] = options.memory_limit_gb
     if options.model in _VALUE_MODELS:
         return _doubted(_VALUE_MODELS[options.model](X, y, **settings), y.index, options.seed)

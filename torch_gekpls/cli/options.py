@@ -10,6 +10,9 @@ from ..support.names import KERNELS, TREND_NAMES
 
 _MODELS = ["auto", "gekpls", "direct-gek", "indirect-gek", "kriging", "kpls", "kplsk"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_CHOICES: dict[str, bool | str] = {"auto": "auto"}
+_CHOICES |= dict.fromkeys(["yes", "true", "on", "always"], True)
+_CHOICES |= dict.fromkeys(["no", "false", "off", "never"], False)
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _COLUMNS = {**_SEVERAL, "metavar": "COLUMNS"}
 _EPILOG = "COLUMNS are names, patterns such as 'x*', or positions from 1 such as 2-17."
@@ -73,6 +76,10 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--model", default="auto", type=_model_name, choices=_MODELS, help=automatic)
     add("--kernel", choices=KERNELS, help="for a named model")
     add("--trend", choices=TREND_NAMES, help="for a named model")
+    tried = "whether to try a neural network in the trend: auto (the default), yes or no"
+    add(
+        "--network", nargs="?", type=_choice, const=True, default="auto", metavar="WHEN", help=tried
+    )
     held_out = "share of the rows to test on, not to train on"
     add("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
     add("--save", type=Path, metavar="MODEL", help="write the model, for predict and export")
@@ -112,6 +119,12 @@ def _suggest(command: argparse.ArgumentParser) -> None:
 def _model_name(text: str) -> str:
     """Accept a model's class name too, such as DirectGEK."""
     return re.sub(r"direct[-_]?gek", "direct-gek", text.lower())
+
+
+def _choice(text: str) -> bool | str:
+    if text.lower() not in _CHOICES:
+        raise argparse.ArgumentTypeError(f"expected auto, yes or no; got {text!r}")
+    return _CHOICES[text.lower()]
 
 
 def _delimiter(text: str) -> str:

@@ -98,7 +98,7 @@ class BlockLikelihood:
         seen, fit = self.data.observations.sites.mask(), self.regression
         rows = torch.arange(seen[0].numel(), device=seen.device).view(seen.shape[1:]).flip(0).T
         rows = rows.expand(len(seen), -1, -1)
-        errors = leave_one_out(self.factor, fit.orthonormal_basis(), fit.residuals, rows)[0]
+        errors = leave_one_out(self.factor, fit.orthonormal_basis(), fit.residuals, rows)[0][..., 0]
         return errors.flip(-1).where(seen.mT, torch.nan).reshape(len(self.loss), -1, seen.shape[1])
 
     def _mix_profiles(self, odds: Tensor, rate: Tensor) -> None:

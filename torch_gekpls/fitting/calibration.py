@@ -8,8 +8,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..data.observations import Observations, Sites
-from ..data.scaling import Scaling
-from ..solvers.process import VARIANCE_FLOOR, Process
+from ..solvers.process import VARIANCE_FLOOR
 from ..support.tensors import EPS, TINY, known_mean
 from .fit import Fit
 
@@ -36,21 +35,20 @@ class HeldOutResiduals:
     noise: Tensor
 
     @classmethod
-    def of(
-        cls,
-        scaling: Scaling,
-        held: Observations,
-        process: Process,
-        errors: Tensor,
-        variance: Tensor,
-    ) -> Self:
-        """From what a solver gives, which is of the warped values and over the process variance."""
-        targets, unit = held.targets[:, 0], process.variance[:, None]
+    def of(cls, fit: Fit, held: Observations, X: Tensor, errors: Tensor, variance: Tensor) -> Self:
+        """From what a solver gives, which is of the warped values and over the process variance.
+
+        X are those runs as the user gave them. Each is predicted by the member that left it out.
+        """
+        process, scaling, targets = fit.process(), fit.scaling, held.targets[:, 0]
+        if fit.network.is_used:
+            given = fit.network.values(x := held.sites.points)
+            targets, errors = targets + given, errors + given - fit.network.unseen_values(x, X)
         predicted, slope = scaling.unwarp(targets - errors)
         if scaling.warp is not None:
             errors = scaling.unwarp(targets)[0] - predicted
         parts = variance.clamp_min(0) + VARIANCE_FLOOR, process.row_noise(held)[:, 0]
-        return cls(errors, *(part * unit * slope.square() for part in parts))
+        return cls(errors, *(part * process.variance[:, None] * slope.square() for part in parts))
 
     def inflated(self, factor: Tensor) -> Self:
         """With the function's part of each trial's squared errors times that (B,)."""

@@ -79,6 +79,7 @@ ROWS_PER_TERM = 3  # of a trend, or of the inputs' powers
 CURVED_SHARE = 0.5  # of a typical derivative, that a curved trend must explain (log_sum_exp, y2)
 LEAST_SPAN = 1.01  # an input that varies by a lesser factor has no use for a power
 FLOOR, FLOOR_ABOVE_ZERO = 0.01, 0.5  # how far below the least run a power goes on
+WARP_SHARES = (0.9, 0.8, 0.65)  # of the bend that suits blocks, which all the runs try (peak, d=8)
 WARP_REACH = 0.1  # over the held-out error in the logarithm: how far a warp may extrapolate
 # Near this held-out error in the logarithm, a warped posterior is far from the normal one that an
 # acquisition function sees, which then seeks out the worst values. So as runs are added, such a
@@ -104,6 +105,34 @@ MOST_FAULTS = 8
 SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
 CLEAR_WORTH = 4.0  # trusted gradients that cut their own model's squared error by this are kept
 GRADIENTS_WORTH = 1.5  # doubtful gradients must cut the squared error by this (columns rolled)
+
+# The network, which was tuned on the airfoil and on log_sum_exp.
+NETWORK_RUNS, NETWORK_RUNS_PER_INPUT = 200, 8  # with fewer it seldom pays for its time (wing)
+NETWORK_ERROR = (0.03, 1e-3)  # it cannot beat a process that is closer; see `is_promising`
+MEMBERS = 4  # each sees three quarters of the runs; five lower no error
+WIDTHS, WIDTH_PER_INPUT = (64, 192), 1.25  # with less than a unit an input, features go missing
+FIRST_SIZE = 0.3  # of the usual first weights
+STRETCH_POWER = (
+    0.35  # of the gradients' spectrum; at 0.2 or 0.5 the airfoil's error is a fifth more
+)
+GRADIENT_WEIGHT, LOSS_SOFTNESS = 3.0, 0.1
+LEARNING_RATE, DECAY, WARM_UP = 0.025, 0.05, 0.1
+BATCH_RUNS = (160, 320)  # the second from ten batches on
+STEPS, STEPS_PER_ROOT = (500, 2400), 40  # of the number of runs
+MOST_WEIGHT_STEPS = 1.8e8  # steps times weights, which holds a wide network to about 20 s
+JUDGED_RUNS = 200  # that set its weight
+# Of what a member misses at a run for not having seen it, the ensemble of all the runs misses this.
+UNSEEN_SHARE = 0.7
+ENSEMBLE_GAIN = 1.3  # on the best weight for one member, whose own scatter shrinks that
+LEAST_WORTH = 0.95  # the share of the held-out loss that it must bring the model below
+
+# Many runs.
+FEW_RUNS, FEW_ROWS, PROBED_ERRORS = 300, 1500, 2000  # of a first exact model, and to judge it on
+CORRECTED_RATE = 0.4  # beyond the exact runs, no learning curve falls faster than n to this power
+SMOOTH_TAIL = 1.5  # the mean error over the median, up to which it is (the airfoil has four)
+# A process's projected error over one member's. The network is kept above the first, and above
+# the second more exact runs would add under a tenth.
+NETWORK_LEAD = (0.7, 1.5)
 
 # Validation and warnings.
 HELD_OUT_RUNS, HELD_OUT_ROWS = 32, 1200  # the least that calibrate, and the most that are quick

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..data.input_transform import InputTransform
+from ..data.observations import Observations, observe
+from ..data.runs import Runs
 from ..data.scaling import Scaling
+from ..kernels.network import Network
 from ..kernels.profiles import MATERN, Profile
 from ..kernels.terms import Term
 from ..kernels.trends import Trend
-from ..solvers.process import Process
+from ..solvers.process import PosteriorMean, Process
 from .objective import Family
 from .parameters import Parameters
 
@@ -29,6 +32,7 @@ ADDED_ENTRIES = {
     "input_transform.powers": (4, 0.0),
     "gaussian_rate": (4, 1.0),
     "slope_nugget": (4, 0.0),
+    **{f"network.{name}": (4, 0.0) for name in vars(Network())},
 }
 
 
@@ -50,6 +54,17 @@ class Discrepancy:
         if self.variance is None or not self.variance.any():
             return ()
         return (Term(MATERN, self.precision, self.variance),)
+
+
+class WithNetwork(NamedTuple):
+    left: PosteriorMean
+    network: Network
+
+    def values(self, x: Tensor) -> Tensor:
+        return self.left.values(x) + self.network.values(x)
+
+    def gradients(self, x: Tensor) -> Tensor:
+        return self.left.gradients(x) + self.network.gradients(x)
 
 
 @dataclass(frozen=True)
@@ -83,6 +98,7 @@ class Fit:
     slope_nugget: Any = None  # (B,), over the variance: the round-off that a rotation spreads
     input_transform: InputTransform = field(default_factory=InputTransform)
     discrepancy: Discrepancy = field(default_factory=Discrepancy)
+    network: Network = field(default_factory=Network)
 
     def family(self) -> Family:
         mixing = None if self.weights is None else self.weights.square()
@@ -102,6 +118,21 @@ class Fit:
     def inputs(self, X: Tensor) -> Tensor:
         """The user's points in the solver's coordinates."""
         return self.scaling.inputs(self.input_transform.inputs(X))
+
+    def observed(self, runs: Runs) -> Observations:
+        """What the network leaves of transformed runs, with all their derivatives."""
+        observations, network = observe(runs, self.scaling), self.network
+        if not network.is_used:
+            return observations
+        sites = observations.sites
+        rows = network.values(sites.points)[:, None]
+        if sites.slots > 1:
+            rows = torch.cat([rows, network.gradients(sites.points).mT], 1)
+        return replace(observations, targets=observations.targets - rows.mul_(sites.mask()))
+
+    def with_network(self, left: PosteriorMean) -> PosteriorMean | WithNetwork:
+        """The whole mean, from that of what the network leaves."""
+        return WithNetwork(left, self.network) if self.network.is_used else left
 
     def relative_length_scales(self) -> Tensor:
         """As shares of each input's range, (B, d)."""

@@ -22,7 +22,7 @@ class Values(Observer):
     """The value alone, of runs that have no more."""
 
     def observe(self, runs: Runs, fit: Fit) -> Observations:
-        return observe(fit.input_transform.runs(runs), fit.scaling)
+        return fit.observed(fit.input_transform.runs(runs))
 
     def slots(self, runs: Runs, fit: Fit) -> int:
         return 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from ..kernels.trends import TRENDS
@@ -30,6 +31,7 @@ class Settings:
     solver: str = AUTO
     inducing_points: int | None = None
     memory_limit_gb: float | None = None
+    network: bool | str = AUTO
 
     def learned(self, device: torch.device) -> torch.Tensor:
         """Which of the three noises were asked for."""
@@ -56,11 +58,18 @@ class Settings:
             else integer("inducing_points", self.inducing_points, 1),
             solver=one_of("solver", self.solver, solver_names(exact=False)),
             memory_limit_gb=None if limit is None else positive("memory_limit_gb", limit),
+            network=_network(self.network),
         )
 
 
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == AUTO
+
+
+def _network(value: object) -> bool | str:
+    if not (_is_auto(value) or isinstance(value, bool | np.bool_)):
+        raise ValueError(f"network must be 'auto', True or False; got {value!r}")
+    return AUTO if _is_auto(value) else bool(value)
 
 
 def _count(name: str, value: int | str | None, low: int, high: int) -> int | str | None:

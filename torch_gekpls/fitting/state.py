@@ -21,11 +21,12 @@ from ..data.scaling import Scaling
 from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
 from ..solvers.backends import BACKENDS, choose_backend
+from ..solvers.process import PosteriorMean
 from ..solvers.protocols import Backend, Size, Solver, Summary, System
 from ..support.memory import default_limit_gb
 from ..support.tensors import differing, map_tensors, plain_tensors
 from .calibration import HeldOutResiduals, rescaled
-from .fit import Fit
+from .fit import Fit, WithNetwork
 from .objective import Objective
 from .parameters import Parameters
 from .parts import Facts, Metric, Observer, Part
@@ -163,7 +164,8 @@ class State:
         if cache.before_added is None:  # added runs are weighed by the calibration
             changes -= _AFTER_THE_SOLVE
         rescaled = any(
-            name.startswith(("input_transform.", "scaling.", "choices.")) for name in changes
+            name.startswith(("input_transform.", "scaling.", "choices.", "network."))
+            for name in changes
         )
         kept = Cache(summary=cache.summary) if changes else cache
         return replace(
@@ -288,9 +290,17 @@ class State:
             pad(part, (0, n - part.shape[1]), value=torch.nan)
             for part in self.solver.held_out(seed, enough)
         )
-        return HeldOutResiduals.of(
-            self.fit.scaling, self.observations, self.solver.process, *held_out
-        )
+        return self.residuals(*held_out)
+
+    def residuals(self, errors: Tensor, variance: Tensor) -> HeldOutResiduals:
+        """From what a solver gives, at all the observed runs."""
+        X = self.runs.X[:, self.observed_runs]
+        return HeldOutResiduals.of(self.fit, self.observations, X, errors, variance)
+
+    @property
+    def mean(self) -> PosteriorMean | WithNetwork:
+        """Of the scaled values, where the solver's is of what the network leaves."""
+        return self.fit.with_network(self.solver.mean)
 
     def all_runs(self) -> RunsInMemory | RunsInDask:
         if not self.fit.choices.runs_elsewhere:

@@ -16,7 +16,7 @@ from ..support.tensors import entries, with_entries
 # The format is these tables. Rename what is on their right as the code changes, never a key.
 _SETTINGS = (
     *("kernel", "trend", "learn_noise", "learn_gradient_noise", "n_components", "extra_points"),
-    *("threshold", "step", "solver", "inducing_points", "memory_limit_gb"),
+    *("threshold", "step", "solver", "inducing_points", "memory_limit_gb", "network"),
 )
 _LAYOUT = ("trials", "outputs", "input_names", "output_names")
 _RUNS = ("X", "y", "dy", "noise", "gradient_noise", "bounds")
@@ -39,6 +39,10 @@ _FLAT = {
     "state/discrepancy.precision": "discrepancy.precision",
     # From format 4 on.
     "state/lens.powers": "input_transform.powers",
+    "state/network.weight": "network.weight",
+    "state/network.first": "network.first",
+    "state/network.hidden": "network.hidden",
+    "state/network.last": "network.last",
 }
 # Those that are stored with the trials and outputs as leading dimensions.
 _SHAPED = {

@@ -50,6 +50,7 @@ def _transforms(state: State) -> Facts:
     transform, scales = state.fit.input_transform, state.fit.relative_length_scales()
     facts: Facts = {"noise_std": 0, "length_scales": f"{summary(scales)} of the ranges"}
     facts["warp"] = summary(Warp(scaling.warp).bends, ("none", "log"))
+    facts["network"] = summary(state.fit.network.weight)
     if scaling.rotation is not None:
         facts["relative_gradient_noise"] = 0
         facts["axes"] = summary(scaling.rotates, ("inputs", "rotated"))

@@ -10,8 +10,7 @@ from ..data.outliers import without_absurd_runs
 from ..data.runs import Runs, check_runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
 from ..fitting.automatic.fitter import Automatic
-from ..fitting.many_runs.inducing import InducingFitter
-from ..fitting.many_runs.patched import PatchFitter
+from ..fitting.many_runs.fitter import ManyRuns
 from ..fitting.metrics import PerInput
 from ..fitting.observers import AllDerivatives, Values
 from ..fitting.settings import AUTO, Settings
@@ -40,7 +39,7 @@ class PatchedGEK(Surrogate):
     """The same on as many runs as it can take, corrected by all the others in time linear in n."""
 
     def __init__(self, runs: Runs, settings: Settings) -> None:
-        super().__init__(_unfitted(runs, PatchFitter(), settings))
+        super().__init__(_unfitted(runs, ManyRuns(is_summed=False), settings))
 
 
 class InducingGEK(Surrogate):
@@ -50,7 +49,7 @@ class InducingGEK(Surrogate):
     """
 
     def __init__(self, runs: Runs, settings: Settings) -> None:
-        super().__init__(_unfitted(runs, InducingFitter(), settings))
+        super().__init__(_unfitted(runs, ManyRuns(is_summed=True), settings))
 
 
 @plain_tensors()
@@ -61,6 +60,7 @@ def fit(
     bounds: ArrayLike = None,
     *,
     seed: int = 0,
+    network: bool | str = "auto",
     solver: str = "auto",
     inducing_points: int | None = None,
     client: Any = None,
@@ -74,6 +74,8 @@ def fit(
         dy: gradients `(..., n, d)`, or `(..., n, k, d)`. NaN marks an unknown derivative.
         bounds: `(2, d)`, lower then upper; by default the range of X.
         seed: for the subsets on which the choices are made.
+        network: whether to try a small neural network in the trend, which learns shocks and other
+            local features; `"auto"` tries it from about 200 runs on, unless the fit is close.
         solver: `"dense"`, `"matrix-free"`, `"patches"`, `"inducing"`, or `"auto"` to choose by
             size.
         inducing_points: how many the inducing solver has, by default 4,000. Giving it selects
@@ -90,7 +92,7 @@ def fit(
         raise ValueError(f"client must be a dask.distributed.Client; got {client!r}")
     if client is not None and not sources.is_running(client):
         raise ValueError(f"client is {client.status}; pass a running one, or none")
-    settings = Settings(solver=solver, inducing_points=inducing_points)
+    settings = Settings(network=network, solver=solver, inducing_points=inducing_points)
     settings = replace(settings, memory_limit_gb=memory_limit_gb).checked(d=1)
     if inducing_points is not None:
         solver = "inducing" if solver == AUTO else solver

@@ -8,6 +8,7 @@ from ..data.observations import Sites
 from ..data.warping import Warp
 from ..fitting.state import State
 from ..kernels.expansion import Expansion
+from ..kernels.network import Network
 from ..kernels.patchwork import Cells, Patchwork
 from ..kernels.profiles import Profile
 from ..kernels.trends import CONSTANT, QUADRATIC
@@ -90,6 +91,19 @@ class _Patches(_Constants):
         return (amounts.unflatten(0, cells.spreads.shape).mT * cells.windows(x)).sum(-1)
 
 
+class _Members(_Constants):
+    """`Network.values` likewise."""
+
+    def __init__(self, network: Network, unit: Tensor) -> None:
+        super().__init__()
+        self._hold(unit=unit, **{name: getattr(network, name) for name in vars(Network())})
+
+    def forward(self, x: Tensor) -> Tensor:
+        held: dict = self._buffers
+        network = Network(held["weight"], held["first"], held["hidden"], held["last"])
+        return network.values_at_once(x * held["unit"])
+
+
 class FrozenMean(_Constants):
     """Maps queries to what `predict` gives. It holds copies, and no reference to the model."""
 
@@ -117,6 +131,8 @@ class FrozenMean(_Constants):
         self.sums = nn.ModuleList(_KernelSum(expansion, unit) for expansion in mean.expansions)
         if mean.patchwork is not None:
             self.sums.append(_Patches(mean.patchwork, unit))
+        if state.fit.network.is_used:
+            self.sums.append(_Members(state.fit.network, unit))
 
     def forward(self, Xq: Tensor) -> Tensor:
         if not self.trials and self.outputs is None and Xq.ndim == 2:

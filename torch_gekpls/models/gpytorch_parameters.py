@@ -38,6 +38,7 @@ _FLAT = (
     "input_transform.",
     "scaling.",
     "discrepancy.",
+    "network.",
     "fitted",
     "choices.runs_",
     "choices.inducing_points",
@@ -55,7 +56,8 @@ def attach(model: Any, runs: Runs, fit: Fit) -> None:
         scale = ProcessVariance(kernel, outputscale_constraint=log_scale(), batch_shape=shape)
     for parameter in scale.parameters():
         parameter.data = parameter.data.double()
-    model.lens, model.scaling, model.discrepancy = nn.Module(), nn.Module(), nn.Module()
+    for part in ("lens", "scaling", "discrepancy", "network"):
+        setattr(model, part, nn.Module())
     model.covar_module = scale
     model.mean_module = TrendMean(layout.per_fit(fit.coefficients))
     write(model, layout, fit, {})
@@ -99,6 +101,14 @@ def add_newer_entries(model: Any, saved: dict[str, Tensor], prefix: str) -> None
     for name, (_, neutral) in ADDED_ENTRIES.items():
         if (own := getattr(*_place(model, name))) is not None:
             saved.setdefault(prefix + _PLACES.get(name, name), torch.full_like(own, neutral))
+
+
+def make_room(model: Any, saved: dict[str, Tensor], prefix: str) -> None:
+    """Give the entries whose size is fitted too the size that they have in a `state_dict`."""
+    for name in ("inducing_points", "network.first", "network.hidden", "network.last"):
+        module, leaf = _place(model, name)
+        if (own := module._buffers[leaf]) is not None and prefix + name in saved:
+            module._buffers[leaf] = own.new_empty(saved[prefix + name].shape)
 
 
 def is_customised(model: Any) -> bool:

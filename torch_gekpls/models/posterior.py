@@ -37,10 +37,10 @@ class Posterior:
         )
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._scaling.user_values(self._over(X, self._state.solver.mean.values))
+        return self._scaling.user_values(self._over(X, self._state.mean.values))
 
     def gradient(self, X: Tensor) -> Tensor:
-        mean = self._state.solver.mean
+        mean = self._state.mean
         gradient = self._over(X, lambda x: self._scaling.user_gradients(mean.gradients(x)))
         if self._transform.bends:
             gradient = gradient * self._transform.slopes(X)
@@ -109,7 +109,7 @@ class Posterior:
         """The joint posterior, with any outputs as the last batch dimension."""
         sets = queries.points.clone()  # the caller may reuse its tensor before the rest is read
         X, sizes = sets.flatten(1, 2), sets.shape[1:3]
-        warped = self._over(X, self._state.solver.mean.values)
+        warped = self._over(X, self._state.mean.values)
         normal = ExactNormal.deferred(
             queries.as_batch(self._scaling.user_values(warped).unflatten(1, sizes)),
             lambda: queries.as_batch(self.variance(X).unflatten(1, sizes)),
@@ -151,7 +151,7 @@ class Posterior:
         """A warped posterior is taken back to the values by its tangent at the mean, (B, q)."""
         if not self._scaling.bends:
             return None
-        return self._scaling.unwarp(self._over(X, self._state.solver.mean.values))[1]
+        return self._scaling.unwarp(self._over(X, self._state.mean.values))[1]
 
     def _variance_unit(self) -> Tensor:
         """What a solver's variance of one is in the user's units, (B, 1)."""

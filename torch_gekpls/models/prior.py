@@ -147,7 +147,9 @@ def prior_of_values(
     """With the noise of a new run, and the nugget, for the likelihood to add."""
     sets, fit, scaling = queries.points, state.fit, state.fit.scaling
     x = fit.inputs(sets.flatten(1, 2))
-    mean = scaling.shift + scaling.spread * trend(process.trend.values(x))
+    mean = trend(process.trend.values(x))
+    mean = mean + fit.network.values(x) if fit.network.is_used else mean
+    mean = scaling.shift + scaling.spread * mean
     unit, noise = (
         part[:, None] * scaling.spread.square()
         for part in (process.variance, process.value_noise())

@@ -99,7 +99,8 @@ class Surrogate(ExactGP):
             self._warn_once(kind, message)
         if state.backend.exact:
             self._warn_once("nugget", nugget_warning(state.solver, state.observations))
-        self._warn_once("collapse", collapse_warning(state.solver, state.observations))
+        if not state.fit.network.is_used:  # which leaves the process little to fit
+            self._warn_once("collapse", collapse_warning(state.solver, state.observations))
         return self.eval()
 
     def _optimised(self, state: State, optimizer: OptimizerLike, effort: Effort) -> State:
@@ -298,9 +299,7 @@ class Surrogate(ExactGP):
         return X
 
     def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        points = saved.get(prefix + "inducing_points")
-        if points is not None and (own := self._buffers["inducing_points"]) is not None:
-            self.inducing_points = own.new_empty(points.shape)  # their number is fitted too
+        gpytorch_parameters.make_room(self, saved, prefix)
         gpytorch_parameters.add_newer_entries(self, saved, prefix)
         super()._load_from_state_dict(saved, prefix, *args)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -84,18 +86,28 @@ class DenseSolver:
     def covariance(self, x: Tensor) -> Tensor:
         return feature_covariance(self._features, self.process, x, self.factor.shape[-1])
 
+    def retargeted(self, observations: Observations) -> DenseSolver:
+        return DenseSolver(observations, self.process, self.factor, self.nugget, self.order)
+
     def held_out(self, seed: int = 0, enough: int | None = None) -> tuple[Tensor, Tensor]:
+        errors, variance = self.held_out_of([self.observations], seed, enough)
+        return errors[0], variance
+
+    def held_out_of(
+        self, sets: Sequence[Observations], seed: int, enough: int | None
+    ) -> tuple[Tensor, Tensor]:
         """In closed form: a point leaves with its derivatives, and the trend is refitted."""
-        seen, fit = self.observations.sites.mask(), self.regression
+        seen, basis = self.observations.sites.mask(), self.regression.orthonormal_basis()
         numbers = torch.arange(seen[0].numel(), device=seen.device).expand(len(seen), -1)
         places = self._in_own_order(numbers).view(seen.shape).flip(1).mT
         count = seen.shape[-1] if enough is None or self.order is None else enough
         runs = places.amin(-1).topk(min(count, seen.shape[-1])).indices
-        errors, variance = leave_one_out(
-            self.factor, fit.orthonormal_basis(), fit.residuals, take_rows(places, runs)
-        )
+        solvers = (self if one is self.observations else self.retargeted(one) for one in sets)
+        residuals = torch.cat([solver.regression.residuals for solver in solvers], -1)
+        errors, variance = leave_one_out(self.factor, basis, residuals, take_rows(places, runs))
         blank = torch.full_like(self.observations.targets[:, 0], torch.nan)
-        errors, variance = (blank.scatter(1, runs, part) for part in (errors[..., -1], variance))
+        errors = torch.stack([blank.scatter(1, runs, part) for part in errors[:, :, -1].unbind(2)])
+        variance = blank.scatter(1, runs, variance)
         variance = variance - self.process.diagonal(self.observations, self.nugget)[:, 0]
         unseen = ~seen[:, 0] | (seen[:, 0].sum(-1, keepdim=True) < 2)
         return errors.masked_fill(unseen, torch.nan), variance.masked_fill(unseen, torch.nan)
@@ -175,6 +187,9 @@ class Dense(Backend):
 
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> DenseSolver:
         return DenseSolver(system.observations, system.process, factor, nugget)
+
+    def retargeted(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
+        return solver.retargeted(observations)
 
     def extend(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
         return solver.extend(observations)

@@ -152,10 +152,10 @@ class LeastSquares:
 def leave_one_out(
     factor: Tensor, basis: Tensor, residuals: Tensor, rows: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The errors (B, r, slots) of runs without themselves, and the values' variances with noise.
+    """The errors (B, r, slots, c) of runs without themselves, and the values' variances with noise.
 
     With P the inverse less the trend's part, a run's errors are `P_ii⁻¹ (P y)_i` (Dubrule, 1983).
-    `basis` (B, N, p) is the whitened trend, made orthonormal, and `residuals` (B, N, 1) what it
+    `basis` (B, N, p) is the whitened trend, made orthonormal, and `residuals` (B, N, c) what it
     leaves. `rows` (B, r, slots) are each run's in the factor, with the value last.
     """
     start = int(rows.min())  # no earlier row of the inverse factor touches these runs
@@ -169,4 +169,4 @@ def leave_one_out(
     first, *others = (part @ part.mT for part in by_run)
     own = relative_cholesky(sum(others, first), 1e-15)
     errors = unwhiten(own, whiten(own, weights.unflatten(1, rows.shape[1:])))
-    return errors[..., 0], own[..., -1, -1].pow(-2)
+    return errors, own[..., -1, -1].pow(-2)

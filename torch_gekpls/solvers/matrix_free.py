@@ -1,5 +1,6 @@
 """Direct GEK without its matrix, by conjugate gradients."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -84,23 +85,41 @@ class MatrixFreeSolver:
         return self._bound.covariance(x)
 
     def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
-        values = self.observations.targets[:, 0]
-        errors, variances = torch.full_like(values, torch.nan), torch.full_like(values, torch.nan)
-        if values.shape[1] < 2:
-            return errors, variances
-        order, n = shuffled_runs(self.observations, seed), values.shape[1]
-        size = -(-n // _FOLDS)
-        if enough is not None:
-            size = min(-(-n // _FOLDS_FOR_A_SAMPLE), _MOST_IN_A_SAMPLE)
-        for fold in range(-(-min(n, enough or n) // size)):
-            kept, rows = hold_out(order, size, fold)
-            others = self.observations.take(kept[:, None])
-            rest = MatrixFreeSolver(others, self.process, PRECISE if enough is None else ROUGH)
-            x = take_rows(self.observations.sites.points, rows)
-            errors.scatter_(1, rows, values.gather(1, rows) - rest.mean.values(x))
-            variances.scatter_(1, rows, rest.variance(x))
-        unseen = ~self.observations.sites.mask()[:, 0]
-        return errors.masked_fill(unseen, torch.nan), variances.masked_fill(unseen, torch.nan)
+        errors, variance = self.held_out_of([self.observations], seed, enough)
+        return errors[0], variance
+
+    def held_out_of(
+        self, sets: Sequence[Observations], seed: int, enough: int | None
+    ) -> tuple[Tensor, Tensor]:
+        points, order = self.observations.sites.points, shuffled_runs(self.observations, seed)
+        errors = points.new_full((len(sets), *order.shape), torch.nan)
+        variances, n, is_sample = errors[0].clone(), order.shape[1], enough is not None
+        for fold in range(-(-min(n, enough or n) // _fold_size(n, is_sample)) if n > 1 else 0):
+            for one, own in zip(sets, errors, strict=True):
+                missed, rows, rest = fold_errors(one, self.process, order, fold, is_sample)
+                own.scatter_(1, rows, missed)
+            variances.scatter_(1, rows, rest.variance(take_rows(points, rows)))
+        return errors, variances.masked_fill(errors[0].isnan(), torch.nan)
+
+
+def fold_errors(
+    observations: Observations,
+    process: Process,
+    order: Tensor,
+    fold: int = 0,
+    is_sample: bool = True,
+) -> tuple[Tensor, Tensor, MatrixFreeSolver]:
+    """The errors at one fold of the runs in `order`, its rows, and the solver of the others."""
+    kept, rows = hold_out(order, _fold_size(order.shape[1], is_sample), fold)
+    rest = MatrixFreeSolver(
+        observations.take(kept[:, None]), process, ROUGH if is_sample else PRECISE
+    )
+    predicted = rest.mean.values(take_rows(observations.sites.points, rows))
+    return observations.values_or_nan().gather(1, rows) - predicted, rows, rest
+
+
+def _fold_size(n: int, is_sample: bool) -> int:
+    return min(-(-n // _FOLDS_FOR_A_SAMPLE), _MOST_IN_A_SAMPLE) if is_sample else -(-n // _FOLDS)
 
 
 class MatrixFree(Backend):

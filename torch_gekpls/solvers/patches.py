@@ -72,9 +72,10 @@ _KEYS = {
 }
 
 
-def patch_runs(n: int, slots: int) -> int:
-    runs = _PATCH_ROWS // slots
-    return min(n, runs if runs >= _LEAST_DENSE_RUNS else _ITERATED_RUNS)
+def patch_runs(n: int, slots: int, is_small: bool = False) -> int:
+    if (runs := _PATCH_ROWS // slots) < _LEAST_DENSE_RUNS:
+        return min(n, _ITERATED_RUNS)
+    return min(n, max(runs // (1 + is_small), _LEAST_DENSE_RUNS))
 
 
 def is_iterated(n: int, slots: int) -> bool:

@@ -1,7 +1,7 @@
 """What a solver does, and what a model needs to know of its kind before there is one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -32,6 +32,13 @@ class Solver(Protocol):
         Both are (B, n), and NaN for a run that was not held out. A solver may stop after `enough`
         runs.
         """
+
+
+class ExactSolver(Solver, Protocol):
+    def held_out_of(
+        self, sets: Sequence[Observations], seed: int, enough: int | None
+    ) -> tuple[Tensor, Tensor]:
+        """`held_out`, with errors (S, B, n) for S sets of targets at its own sites."""
 
 
 class Size(NamedTuple):
@@ -80,6 +87,10 @@ class Backend(ABC):
 
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> Solver | None:
         """A solver from the likelihood's Cholesky factor, if that is of any use."""
+        return None
+
+    def retargeted(self, solver: Any, observations: Observations) -> Solver | None:
+        """A solver for other targets at the same sites, if one's work can be reused."""
         return None
 
     def extend(self, solver: Any, observations: Observations) -> Solver | None:

@@ -1,18 +1,22 @@
 """`gk.fit` on data that an exact solver takes: screen, estimate, condition, validate, report."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ...data.duplicates import required_noise
+from ...data.folds import shuffled_runs
 from ...data.input_transform import InputTransform
 from ...data.outliers import without_absurd_runs, without_wild_gradients
 from ...data.runs import Runs
 from ...data.warping import Warp
+from ...kernels.network import Network
 from ...kernels.trends import highest_level, term_count
 from ...solvers.dense import Dense, DenseSolver
+from ...solvers.matrix_free import fold_errors
+from ...solvers.protocols import ExactSolver
 from ...solvers.slope_factor import SlopeFactor
 from ...support.tensors import where_trials
 from ..blocks import has_whole_gradients
@@ -25,10 +29,14 @@ from ..constants import (
     HELD_OUT_RUNS,
     LEAST_RUNS,
     MOST_SKEW,
+    ONE_BLOCK_ROWS,
+    RUNS_PER_AXIS,
+    WARP_SHARES,
 )
 from ..estimation import ModelSpec, estimated, noise_estimated
 from ..fit import Discrepancy, Fit
 from ..likelihood import ExactOrBlocks
+from ..network.weighing import is_promising, network_of, with_network
 from ..state import Effort, State
 from .candidates import best_candidate
 from .discrepancy import GradientConditional, weighed
@@ -52,13 +60,14 @@ class Automatic(ExactOrBlocks):
             slope_nugget=torch.zeros_like(fit.calibration),
             input_transform=InputTransform.identity(runs.X),
             discrepancy=Discrepancy.zero(runs.X),
+            network=Network.unused(runs.X),
         ).choosing(wild_gradients=0 * fit.levels, runs_at_choice=fit.levels.new_zeros(()))
 
     def first_warning(self, state: State) -> None:
         return None
 
     def fit(self, state: State, effort: Effort) -> State:
-        return reported(*best_model(screened(state), effort.seed)[:2])
+        return _fitted(state, effort.seed)
 
     def refit(self, state: State, effort: Effort) -> State:
         """The same transforms, axes and discrepancy, while the runs are much as they were."""
@@ -69,16 +78,25 @@ class Automatic(ExactOrBlocks):
             or (fit.scaling.rotates & ~has_whole_gradients(state.observations)).any()
             or not Warp(fit.scaling.warp).is_curved_at(values).all()
         ):
-            return reported(*best_model(screened(state), effort.seed, MOST_SKEW)[:2])
+            return _fitted(state, effort.seed, MOST_SKEW)
         spec = _spec(state)
         spec = replace(spec, required=spec.required | fit.learned)
         moved = estimated(state.observations, spec, effort.seed, EXACT_STEPS, fit).applied(fit)
-        # Blocks know of no discrepancy, and would take it for noise.
-        return state.with_fit(where_trials(fit.discrepancy.variance > 0, fit, moved)).with_trend()
+        # Blocks would take a discrepancy for noise, and what a network leaves for all there is.
+        kept = (fit.discrepancy.variance > 0) | (fit.network.weight > 0)
+        return state.with_fit(where_trials(kept, fit, moved)).with_trend()
 
     def calibrated(self, state: State, seed: int) -> State:
         fit, sites, residuals = state.fit, state.observations.sites, state.held_out_residuals(seed)
         return state.with_fit(calibrated(fit, residuals, sites, fit.noise_calibration))
+
+
+def _fitted(state: State, seed: int, most_skew: float = 1.0) -> State:
+    state, residuals, optimism = best_model(screened(state), seed, most_skew)
+    if (trials := is_promising(state, residuals.errors)).any():
+        state, residuals = with_network(state, network_of(state, trials, seed), seed)
+        residuals = residuals.inflated(optimism)
+    return reported(state, residuals)
 
 
 def screened(state: State) -> State:
@@ -128,8 +146,7 @@ def _model(state: State, spread: Runs, seed: int, gain: float, most_skew: float)
     if spread is not runs:  # only the clusters show a small noise
         found = noise_estimated(state.observations, _spec(state), seed, best.fit)
         state = state.with_fit(found.applied(best.fit))
-    state = _conditioned(state)
-    residuals = state.held_out_residuals(seed, _held_out_runs(state))
+    state, residuals = _validated(_conditioned(state), seed)
     return Validated(state, residuals.inflated(best.optimism), best.optimism)
 
 
@@ -149,15 +166,45 @@ def _conditioned(state: State) -> State:
         conditional = GradientConditional.exact(observations, process, slopes)
     else:
         conditional = GradientConditional.iterated(observations, process)
-    state = state.with_fit(weighed(state.fit, conditional, required_noise(state.conflicts)))
+    fit = weighed(state.fit, conditional, required_noise(state.conflicts))
+    if slopes is None and fit is not state.fit:
+        # Without C, the integral's own error can pass for a gain and δ (peak, d=16, n=600).
+        with_them, without = map(_fold_error, (state.with_fit(fit), state))
+        fit = where_trials(with_them < without, fit, state.fit)
+    state = state.with_fit(fit)
     # Known noise is in units of the process variance, which may have moved.
     if slopes is None or not is_dense or observations.noise is not None:
         return state
     return state.with_solver(DenseSolver.after(slopes, state.observations, state.fit.process()))
 
 
-def _held_out_runs(state: State) -> int:
-    return max(HELD_OUT_RUNS, HELD_OUT_ROWS // state.size.slots)
+def _fold_error(state: State) -> Tensor:
+    observations = state.observations
+    errors = fold_errors(observations, state.fit.process(), shuffled_runs(observations, 0))[0]
+    return errors.abs().nanmean(1)
+
+
+def _validated(state: State, seed: int) -> tuple[State, HeldOutResiduals]:
+    """With a milder warp if all the runs prefer one, which needs no factorisation either."""
+    size, scaling, solver = state.size, state.fit.scaling, cast(ExactSolver, state.solver)
+    enough = max(HELD_OUT_RUNS, HELD_OUT_ROWS // size.slots)
+    if not scaling.bends or size.rows <= ONE_BLOCK_ROWS or size.n < RUNS_PER_AXIS * size.d:
+        return state, state.held_out_residuals(seed, enough)
+    warps = (Warp(scaling.warp).eased(share) for share in WARP_SHARES)
+    rivals = [state, *(state.changed(scaling=replace(scaling, warp=warp)) for warp in warps)]
+    errors, variance = solver.held_out_of([one.observations for one in rivals], seed, enough)
+    fit, residuals = state.fit, state.residuals(errors[0], variance)
+    for rival, own in zip(rivals[1:], errors[1:], strict=True):
+        found = rival.residuals(own, variance)
+        better = found.errors.abs().nanmean(1) < residuals.errors.abs().nanmean(1)
+        fit, residuals = (
+            where_trials(better, rival.fit, fit),
+            where_trials(better, found, residuals),
+        )
+    if not torch.equal(fit.scaling.warp, scaling.warp):
+        state = state.with_fit(fit)
+        state = state.with_solver(state.backend.retargeted(solver, state.observations))
+    return state, residuals
 
 
 def reported(

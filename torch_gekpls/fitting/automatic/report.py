@@ -30,8 +30,8 @@ def _slopes(state: State) -> tuple[Tensor, Tensor]:
     fit, runs = state.fit, state.runs.sliced(slice(None, None, -(-state.size.n // PROBED_RUNS)))
     assert runs.dy is not None
     x, unit = fit.inputs(runs.X), fit.scaling.slope_unit()
-    stretch = fit.scaling.unwarp(state.solver.mean.values(x))[1][..., None]
-    fitted = fit.scaling.user_gradients(state.solver.mean.gradients(x)) * stretch * unit
+    stretch = fit.scaling.unwarp(state.mean.values(x))[1][..., None]
+    fitted = fit.scaling.user_gradients(state.mean.gradients(x)) * stretch * unit
     given = runs.dy / fit.input_transform.slopes(runs.X) * unit
     return given.nan_to_num(0.0), fitted.masked_fill(given.isnan(), 0.0)
 
@@ -137,7 +137,7 @@ def _cause(state: State, trial: int, given: Tensor, fitted: Tensor) -> str | Non
 
 def _unseen_share(state: State, trial: int) -> float:
     """The spread of δ over that of the values."""
-    values, points = state.observations.values_or_nan(), state.observations.sites.points
+    values, points = state.fit.scaling.values(state.runs.y), state.observations.sites.points
     unseen = [part.values(points[:, :PROBED_RUNS]) for part in state.solver.mean.value_expansions]
     known = values[trial][values[trial].isfinite()]
     return float(torch.stack(unseen).sum(0)[trial].std() / known.std()) if unseen else 0.0

@@ -17,9 +17,8 @@ from .transforms import Transform
 
 def is_doubted(state: State, residuals: HeldOutResiduals) -> Tensor:
     """(B,): whether a model of the values alone is worth its time."""
-    fit, values, process = state.fit, state.observations.values(), state.fit.process()
-    errors, variance = DenseSolver.solve(values, process).held_out()
-    unaided = HeldOutResiduals.of(fit.scaling, values, process, errors, variance).errors
+    fit, values = state.fit, state.observations.values()
+    unaided = state.residuals(*DenseSolver.solve(values, fit.process()).held_out()).errors
     ours, without = (known_mean(part.square(), 1) for part in (residuals.errors, unaided))
     helpful = (without > CLEAR_WORTH * ours) & (gradient_trust(state) > LEAST_TRUST)
     # Noise on the gradients can hide a power law that the values show (P6).

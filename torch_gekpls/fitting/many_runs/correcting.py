@@ -34,20 +34,29 @@ _TASK_RUNS = 4096
 
 
 def corrections(
-    observations: Observations, exact: Solver, order: Tensor, seed: int, client: Any
+    observations: Observations,
+    exact: Solver,
+    order: Tensor,
+    seed: int,
+    client: Any,
+    after_network: bool,
 ) -> Corrections:
-    """`exact` is the model of the first runs of `order`, a permutation."""
+    """`exact` is the model of the first runs of `order`, a permutation.
+
+    `after_network`, the noise is averaged already, and small patches serve.
+    """
     n, count = len(order), exact.mean.expansion.sites.points.shape[1]
     held = min(_MOST_HELD, (n - count) // _HELD_SHARE)
     held_runs = hold_out(order, held if held >= _LEAST_HELD else 0)[1]
     left = _less(observations, exact.mean, client)
     # By the exact runs alone, so that more runs cannot change the method.
     is_local = spans_few_directions(exact.mean.expansion.sites.points, exact.process.precision)
-    # A sweep averages noise by itself.
-    overall = _overall(left, exact.process, order, count, len(held_runs) * is_local, client)
+    judges = len(held_runs) * (is_local and not after_network)  # a sweep averages noise by itself
+    overall = _overall(left, exact.process, order, count, judges, client)
     if overall.weights.any():
         left = _less(left, overall.mean(exact.process), client)
-    fit = (tiled if is_local else swept)(left, exact.process, held_runs, seed, client)
+    method = partial(tiled, is_small=after_network) if is_local else swept
+    fit = method(left, exact.process, held_runs, seed, client)
     kept = Corrections(
         order[:count],
         order.new_tensor(isinstance(exact, DenseSolver)),

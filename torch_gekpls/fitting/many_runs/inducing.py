@@ -1,11 +1,10 @@
-"""The fitter of the inducing solver, which needs only a sample of the runs at hand."""
+"""Corrects a pilot model by sums over inducing points, with only a sample of the runs at hand."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ...data.observations import observe
 from ...data.outliers import residual_limit, without_wild_gradients
 from ...data.runs import Runs
 from ...data.sources import draw_sample, total_over
@@ -15,18 +14,16 @@ from ...solvers import inducing as backend
 from ...solvers.inducing import InducingSolver
 from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, Process
 from ...support.tensors import TINY, where_trials
-from ..automatic.fitter import Automatic, reported
+from ..automatic.fitter import reported
 from ..calibration import HeldOutResiduals
+from ..constants import FEW_RUNS
 from ..fit import Discrepancy, Fit
 from ..parameters import Parameters
 from ..parts import Facts
-from ..state import Effort, State
+from ..state import State
 from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean, split
-from .pilot import exact_fit
+from .pilot import Pilot
 from .screening import Screen, residuals
-
-# The runs of the exact model that chooses the transforms, the axes and the discrepancy.
-_EXACT_RUNS = 300
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class _ChunkAdder:
     def __call__(self, total: tuple[Sums, Tensor] | None, runs: Runs) -> tuple[Sums, Tensor]:
         runs, wild = self.screen(runs)
         sums, before = total or (Sums.zeros(self.inducing, self.process), 0)
-        observations = observe(runs, self.screen.scaling)
+        observations = self.screen.fit.observed(runs)
         return sums.add(observations, self.inducing, self.process), before + wild
 
 
@@ -48,61 +45,57 @@ def _merge(first: tuple[Sums, Tensor], second: tuple[Sums, Tensor]) -> tuple[Sum
     return first[0].plus(second[0]), first[1] + second[1]
 
 
-class InducingFitter(Automatic):
-    """Chooses on a sample of the runs, by held-out error, and then sums over all of them."""
+def for_pilot(state: State, seed: int) -> tuple[State, int]:
+    """A sample of the runs, and the most of them that the pilot may solve exactly."""
+    source = state.all_runs()
+    # A model of Dask arrays holds its sample already.
+    sample = state if source is state.source else state.with_runs(draw_sample(source, seed, None))
+    return sample, min(FEW_RUNS, sample.size.n)
 
-    def prepare(self, runs: Runs, fit: Fit) -> Fit:
-        none = fit.levels.new_zeros(())
-        fit = super().prepare(runs, fit)
-        return fit.choosing(inducing_points=runs.X[:, :0], runs_elsewhere=none)
 
-    def fit(self, state: State, effort: Effort) -> State:
-        source, count = state.all_runs(), state.size.inducing_points or backend.INDUCING_POINTS
-        # A model of Dask arrays holds its sample already.
-        reference = state.runs if source is state.source else draw_sample(source, effort.seed, None)
-        exact = exact_fit(state, reference.sliced(slice(_EXACT_RUNS)), "auto", effort.seed)[0]
-        seen = exact.input_transform.runs(reference)
-        sample = without_wild_gradients(seen, seen)[0]
-        fit = _simplified(exact, sample, count)
-        scaling, parts = fit.scaling, split(sample, fit.scaling)
-        # With a function at every run, it is nearly the exact model, and few are held out.
-        process = fit.process()
-        process = best_process(*parts, process, count) if count < state.size.n else process
-        pilot = pilot_mean(*parts, process, count)
-        limit = residual_limit(residuals(sample, scaling, pilot))
-        screen = Screen(fit.input_transform, scaling, seen, pilot, limit)
-        train, held = split(screen(reference)[0], scaling)
-        inducing = choose_inducing(train, held, process, count).contiguous()
-        adder = _ChunkAdder(screen, inducing, process)
-        sums, wild = total_over(source, adder, _merge, state.client)
+def corrected(state: State, at_hand: State, exact: Pilot, seed: int) -> State:
+    """Chooses on the sample, by held-out error, and then sums over all the runs."""
+    source, count = state.all_runs(), state.size.inducing_points or backend.INDUCING_POINTS
+    reference = at_hand.runs
+    seen = exact.fit.input_transform.runs(reference)
+    sample = without_wild_gradients(seen, seen)[0]
+    fit = _simplified(exact.fit, sample, count)
+    parts = split(sample, fit)
+    # With a function at every run, it is nearly the exact model, and few are held out.
+    process = fit.process()
+    process = best_process(*parts, process, count) if count < state.size.n else process
+    pilot = pilot_mean(*parts, process, count)
+    limit = residual_limit(residuals(sample, fit, pilot))
+    screen = Screen(fit, seen, pilot, limit)
+    train, held = split(screen(reference)[0], fit)
+    inducing = choose_inducing(train, held, process, count).contiguous()
+    adder = _ChunkAdder(screen, inducing, process)
+    sums, wild = total_over(source, adder, _merge, state.client)
 
-        # The noises and the calibration are judged on runs that are taken out of the sums.
-        sums.add(held, inducing, process, -1.0)
-        noise, _ = best_noise(sums, inducing, process, held)
-        trial = InducingSolver(held, process, inducing, sums.weighted(noise))
-        fit = fit.choosing(inducing_points=inducing, wild_gradients=wild)
-        fit = _with_process(fit, trial, noise)
-        x, values = held.sites.points, held.values_or_nan()
-        misses = HeldOutResiduals.of(
-            scaling, held, fit.process(), values - trial.mean.values(x), trial.variance(x)
-        )
-        del trial
-        state = state.with_runs(screen.in_chunks(state.runs)[0] if wild.any() else state.runs)
-        sums.add(held, inducing, process)
-        state = state.with_fit(fit).with_summary(vars(sums.weighted(noise)))
-        del sums
-        # The sums' noise also stands for what M functions cannot fit, which is no noise of a new
-        # run. The exact solver's estimate tells the two apart.
-        real = (exact.process().value_noise() / fit.process().value_noise()).clamp_max(1)
-        return reported(state, misses, real)
+    # The noises and the calibration are judged on runs that are taken out of the sums.
+    sums.add(held, inducing, process, -1.0)
+    noise, _ = best_noise(sums, inducing, process, held)
+    trial = InducingSolver(held, process, inducing, sums.weighted(noise))
+    fit = fit.choosing(inducing_points=inducing, wild_gradients=wild)
+    fit = _with_process(fit, trial, noise)
+    x, values = held.sites.points, held.values_or_nan()
+    misses = HeldOutResiduals.of(
+        fit, held, reference.X[:, -x.shape[1] :], values - trial.mean.values(x), trial.variance(x)
+    )
+    del trial
+    state = state.with_runs(screen.in_chunks(state.runs)[0] if wild.any() else state.runs)
+    sums.add(held, inducing, process)
+    state = state.with_fit(fit).with_summary(vars(sums.weighted(noise)))
+    del sums
+    # The sums' noise also stands for what M functions cannot fit, which is no noise of a new
+    # run. The exact solver's estimate tells the two apart.
+    real = (exact.fit.process().value_noise() / fit.process().value_noise()).clamp_max(1)
+    return reported(state, misses, real)
 
-    def refit(self, state: State, effort: Effort) -> State:
-        return self.fit(state, effort)
 
-    def facts(self, state: State) -> Facts:
-        elsewhere, inducing = state.fit.choices.runs_elsewhere, state.fit.choices.inducing_points
-        facts = {"n": state.size.n + int(elsewhere), **super().facts(state)}
-        return facts | {"inducing_points": inducing.shape[1]}
+def facts(state: State) -> Facts:
+    elsewhere, inducing = state.fit.choices.runs_elsewhere, state.fit.choices.inducing_points
+    return {"n": state.size.n + int(elsewhere), "inducing_points": inducing.shape[1]}
 
 
 def _simplified(exact: Fit, sample: Runs, count: int) -> Fit:
@@ -112,14 +105,14 @@ def _simplified(exact: Fit, sample: Runs, count: int) -> Fit:
     fit = replace(exact, levels=exact.levels.clamp_max(SQUARES), learned=learned)
 
     def error(candidate: Fit) -> Tensor:
-        pilot = pilot_mean(*split(sample, candidate.scaling), candidate.process(), count)
-        return residuals(sample, candidate.scaling, pilot).square().nanmean(1)
+        pilot = pilot_mean(*split(sample, candidate), candidate.process(), count)
+        return residuals(sample, candidate, pilot).square().nanmean(1)
 
     # The warp was judged on a few runs, where it helps more than on many.
     if fit.scaling.bends:
         straight = replace(fit.scaling, warp=Warp.identity(sample.y).parameters)
         rival = replace(fit, scaling=straight)
-        fit = where_trials(error(rival) < error(fit), rival, fit)
+        fit = where_trials((error(rival) < error(fit)) & (fit.network.weight == 0), rival, fit)
     if fit.discrepancy.terms():
         rival = replace(fit, discrepancy=Discrepancy.zero(sample.X))
         fit = where_trials(error(rival) < error(fit), rival, fit)

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from ...data.folds import hold_out
-from ...data.observations import Observations, observe
+from ...data.observations import Observations
 from ...data.runs import Runs
-from ...data.scaling import Scaling
 from ...kernels.profiles import Profile
 from ...solvers.inducing import InducingSolver, held_out_count, inducing_prior
 from ...solvers.normal_equations import NormalEquations, add_observations
 from ...solvers.preconditioner import scattered_points
 from ...solvers.process import ON_SLOPES, ON_VALUES, PosteriorMean, Process
 from ...support.tensors import TINY, known_mean, map_tensors, take_rows
+from ..fit import Fit
 from .patch_fits import as_matern
 
 _PILOT_POINTS, _PILOT_RUNS = 500, 4000
@@ -73,9 +73,9 @@ class Sums:
             map_tensors(sums, torch.neg_)
 
 
-def split(sample: Runs, scaling: Scaling) -> tuple[Observations, Observations]:
+def split(sample: Runs, fit: Fit) -> tuple[Observations, Observations]:
     """The sample's observations to train on, and those to test on."""
-    (B, n, _), observations = sample.X.shape, observe(sample, scaling)
+    (B, n, _), observations = sample.X.shape, fit.observed(sample)
     order = torch.arange(n, device=sample.X.device).expand(B, 1, -1)
     kept, held = hold_out(order, held_out_count(n))
     return observations.take(kept if n > 1 else held), observations.take(held)

@@ -83,9 +83,11 @@ def swept(left: Observations, exact: Process, held: Tensor, seed: int, client: A
     return PatchFit(residual, cells, rows.repeat(B, 1, 1), whole, blind, 1.0)
 
 
-def tiled(left: Observations, exact: Process, held: Tensor, seed: int, client: Any) -> PatchFit:
+def tiled(
+    left: Observations, exact: Process, held: Tensor, seed: int, client: Any, is_small: bool
+) -> PatchFit:
     residual, (_, slots, n) = _residual_process(left, exact, seed), left.targets.shape
-    size, process = patch_runs(n, slots), residual.process(exact)
+    size, process = patch_runs(n, slots, is_small), residual.process(exact)
     count = 1 if size == n else -(-OVERLAP * n // size)
     cells, members = tile(left.sites.points, residual.precision, size, count)
     solved = results(solve_patches, _tasks(left, process, cells, members, held), client)

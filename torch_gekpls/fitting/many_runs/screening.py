@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...data.input_transform import InputTransform
 from ...data.neighbours import nearest
-from ...data.observations import observe
 from ...data.outliers import without_wild_gradients
 from ...data.runs import Runs
-from ...data.scaling import Scaling
+from ...kernels.network import Network
 from ...solvers.dense import DenseSolver
 from ...solvers.process import PosteriorMean, Process
 from ...support.tensors import one_trial
+from ..fit import Fit
 
 _CHUNK_RUNS = 2000
 # The rows of the exact model by which a suspect's neighbours may vouch for it.
@@ -29,18 +28,17 @@ class Screen:
     Least squares would spread such a run's error over the whole surrogate.
     """
 
-    transform: InputTransform
-    scaling: Scaling
+    fit: Fit
     reference: Runs  # transformed
-    pilot: PosteriorMean
+    pilot: PosteriorMean | Network
     limit: Tensor
     # With this, a run stays if its neighbours bear it out: the pilot missed a real feature.
     process: Process | None = None
 
     def __call__(self, runs: Runs) -> tuple[Runs, Tensor]:
         """The runs transformed, with NaN for what is set aside; and how many that is."""
-        runs = self.transform.runs(runs)
-        misses = residuals(runs, self.scaling, self.pilot).abs()
+        runs = self.fit.input_transform.runs(runs)
+        misses = residuals(runs, self.fit, self.pilot).abs()
         wild = misses > self.limit
         for trial, row in wild.nonzero().tolist() if self.process else ():
             wild[trial, row] = self._nearby_miss(runs, trial, row) > _VOUCHED * misses[trial, row]
@@ -59,23 +57,28 @@ class Screen:
             counts.append(count)
             part.y.copy_(kept.y)
             if part.dy is not None and kept.dy is not None:
-                part.dy.masked_fill_(kept.dy.isnan() & (self.transform.gains != 0), torch.nan)
+                part.dy.masked_fill_(
+                    kept.dy.isnan() & (self.fit.input_transform.gains != 0), torch.nan
+                )
         return runs, torch.stack(counts).sum(0)
 
     def _nearby_miss(self, runs: Runs, trial: int, row: int) -> Tensor:
         """By how much the run is missed by an exact model of the nearest others."""
         assert self.process is not None
-        scaling, process = one_trial(self.scaling, trial), one_trial(self.process, trial)
+        scaling, process = one_trial(self.fit.scaling, trial), one_trial(self.process, trial)
+        fit = replace(self.fit, scaling=scaling, network=one_trial(self.fit.network, trial))
         others = one_trial(self.reference, trial)
         run = one_trial(runs, trial).sliced(slice(row, row + 1))
         points = scaling.inputs(others.X)
         slots = 1 if others.dy is None else 1 + points.shape[-1]
         count, apart = max(_LEAST_NEARBY_RUNS, _NEARBY_ROWS // slots), (others.X != run.X).any(-1)
         rows = nearest(scaling.inputs(run.X), points, count, process.precision, apart)[1][:, 0]
-        near = observe(others.take(rows), scaling)
-        return residuals(run, scaling, DenseSolver.solve(near, process).mean).abs()[0, 0]
+        near = fit.observed(others.take(rows))
+        return residuals(run, fit, DenseSolver.solve(near, process).mean).abs()[0, 0]
 
 
-def residuals(runs: Runs, scaling: Scaling, mean: PosteriorMean) -> Tensor:
-    """In standard deviations of the values, (B, n)."""
-    return (runs.y - scaling.user_values(mean.values(scaling.inputs(runs.X)))) / scaling.spread
+def residuals(runs: Runs, fit: Fit, mean: PosteriorMean | Network) -> Tensor:
+    """Of transformed runs, in standard deviations of the values, (B, n)."""
+    whole = mean if isinstance(mean, Network) else fit.with_network(mean)
+    predicted = whole.values(fit.scaling.inputs(runs.X))
+    return (runs.y - fit.scaling.user_values(predicted)) / fit.scaling.spread

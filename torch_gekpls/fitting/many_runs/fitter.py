@@ -1,0 +1,38 @@
+"""`gk.fit` on more runs than an exact solver can take: a pilot model, which all then correct."""
+
+from dataclasses import dataclass, replace
+
+from ...data.runs import Runs
+from ...solvers.protocols import Summary
+from ..automatic.fitter import Automatic
+from ..fit import Fit
+from ..parts import Facts
+from ..state import Effort, State
+from . import inducing, patched
+from .pilot import piloted
+
+
+@dataclass(frozen=True)
+class ManyRuns(Automatic):
+    is_summed: bool  # over inducing points, in a memory that does not grow; or else in patches
+
+    def prepare(self, runs: Runs, fit: Fit) -> Fit:
+        fit = super().prepare(runs, fit)
+        summed = {"inducing_points": runs.X[:, :0], "runs_elsewhere": fit.levels.new_zeros(())}
+        return fit.choosing(**summed) if self.is_summed else fit
+
+    def fit(self, state: State, effort: Effort) -> State:
+        stage = inducing if self.is_summed else patched
+        blank = replace(Automatic().prepare(state.runs, state.fit), choices=state.fit.choices)
+        state = state.with_fit(blank)
+        at_hand, most = stage.for_pilot(state, effort.seed)
+        return stage.corrected(state, at_hand, piloted(at_hand, most, effort.seed), effort.seed)
+
+    def refit(self, state: State, effort: Effort) -> State:
+        return self.fit(state, effort)
+
+    def summary(self, state: State) -> Summary:
+        return super().summary(state) if self.is_summed else patched.summary(state)
+
+    def facts(self, state: State) -> Facts:
+        return super().facts(state) | (inducing if self.is_summed else patched).facts(state)

@@ -1,0 +1,87 @@
+"""How much of the network to use, by the errors at runs that neither it nor the process has seen.
+
+The process is fitted to what the network leaves, with the hyperparameters that it had without it.
+So the model, and its errors, are linear in the network's weight w:  e = (1 - w) e₀ + w e₁.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ...data.sources import results
+from ...kernels.network import Network, folds
+from ...solvers.protocols import ExactSolver
+from ...support.tensors import TINY, entries, known_mean
+from ..calibration import HeldOutResiduals
+from ..constants import (
+    ENSEMBLE_GAIN,
+    JUDGED_RUNS,
+    LEAST_RUNS,
+    LEAST_WORTH,
+    MEMBERS,
+    NETWORK_ERROR,
+    NETWORK_RUNS,
+    NETWORK_RUNS_PER_INPUT,
+    UNSEEN_SHARE,
+)
+from ..settings import AUTO
+from ..state import State
+from .training import Training, trained
+
+
+def may_try(state: State) -> bool:
+    asked, size = state.recipe.settings.network, state.size
+    least = max(NETWORK_RUNS, NETWORK_RUNS_PER_INPUT * size.d) if asked == AUTO else LEAST_RUNS
+    return bool(asked) and size.n >= least
+
+
+def is_promising(state: State, errors: Tensor) -> Tensor:
+    """(B,): where to try a network, given the process's held-out errors (B, r)."""
+    if not may_try(state) or state.recipe.settings.network != AUTO:
+        return torch.full_like(errors[:, 0], may_try(state), dtype=torch.bool)
+    # The root mean square, times its ratio to the median, which a shock makes large.
+    squares, median = known_mean(errors.square(), 1), errors.abs().nanmedian(1).values
+    return (squares > NETWORK_ERROR[0] * median) & (squares > NETWORK_ERROR[1] ** 2)
+
+
+def network_of(state: State, trials: Tensor, seed: int) -> Network:
+    """Trained on the state's observations in these trials (B,), and zero in the others."""
+    chosen, observations = trials.nonzero()[:, 0], state.observations
+    rows = torch.arange(observations.targets.shape[-1], device=chosen.device)
+    taken, rotation = (
+        observations.take(rows.expand(len(chosen), 1, -1), chosen),
+        state.fit.scaling.rotation,
+    )
+    X = state.runs.X[chosen, state.observed_runs]
+    task = Training(taken, folds(X, MEMBERS), None if rotation is None else rotation[chosen], seed)
+    parts = entries(next(results(trained, [task], state.client))).values()
+    return Network(
+        *(x.new_zeros(len(trials), *x.shape[1:]).index_copy_(0, chosen, x) for x in parts)
+    )
+
+
+def with_network(state: State, network: Network, seed: int) -> tuple[State, HeldOutResiduals]:
+    """A state of an exact solver with as much of it as helps, and that state's residuals."""
+    solver = cast(ExactSolver, state.solver)
+    sets = [state.observations, state.changed(network=network).observations]
+    (without, left), variance = solver.held_out_of(sets, seed, JUDGED_RUNS)
+    x = state.observations.sites.points
+    unseen = network.values(x) - network.unseen_values(x, state.runs.X)
+    weight = best_weight(without, left + UNSEEN_SHARE * unseen) * network.weight
+    if weight.any():
+        state = state.changed(network=replace(network, weight=weight))
+        state = state.with_solver(state.backend.retargeted(solver, state.observations))
+    return state, state.residuals(without.lerp(left, weight[:, None]), variance)
+
+
+def best_weight(without: Tensor, whole: Tensor) -> Tensor:
+    """(B,), from the errors (B, r) at a weight of zero and of one.
+
+    It minimises the mean absolute error, since a few runs would decide their squares.
+    """
+    grid = torch.linspace(0, 1, 21, dtype=without.dtype, device=without.device)
+    losses = known_mean(without[:, None].lerp(whole[:, None], grid[:, None]).abs(), 2)
+    least, best = losses.min(1)
+    return (ENSEMBLE_GAIN * grid[best]).clamp_max(1) * (least + TINY < LEAST_WORTH * losses[:, 0])

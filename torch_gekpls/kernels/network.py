@@ -1,0 +1,117 @@
+"""An ensemble of small networks, as a given function of the trend.
+
+A member has layers `h = silu(h W + b)`, the last with a share of its own square, so that it can
+rise as steeply beyond the runs as within them. Its value is linear in that layer and the inputs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.tensors import in_chunks
+
+SQUARE_SHARE = 0.125  # part of the saved format
+# Odd multipliers with well-mixed bits, from SplitMix64.
+_MIXERS = (0x9E3779B97F4A7C15 - 2**64, 0xBF58476D1CE4E5B9 - 2**64)
+
+
+class ForwardPass:
+    """M members at points (M, q, d). A layer is (M, inputs + 1, outputs), with its bias last."""
+
+    def __init__(self, layers: Sequence[Tensor], last: Tensor, x: Tensor) -> None:
+        self.layers, self.inputs, self.gates = layers, [x], []
+        for layer in layers:
+            sums = torch.baddbmm(layer[:, -1:], self.inputs[-1], layer[:, :-1])
+            self.gates.append(sums.sigmoid())
+            self.inputs.append(sums * self.gates[-1])
+        top = self.inputs[-1]
+        self.features = top + SQUARE_SHARE * top * top
+        self.on_features, self.on_inputs, bias = last.split([top.shape[-1], x.shape[-1], 1], 1)
+        self.values = torch.baddbmm(bias, self.features, self.on_features) + x @ self.on_inputs
+
+    def differentiated(self) -> Tensor:
+        """The gradients (M, q, d), with the steps to them left at hand."""
+        pairs = zip(self.gates, self.inputs[1:], strict=True)
+        self.slopes = [torch.addcmul(gate, h, 1 - gate) for gate, h in pairs]
+        self.growth = 1 + 2 * SQUARE_SHARE * self.inputs[-1]
+        self.by_outputs, self.by_sums = [self.on_features.mT * self.growth], list[Tensor]()
+        for layer, slope in zip(self.layers[::-1], self.slopes[::-1], strict=True):
+            self.by_sums.insert(0, self.by_outputs[0] * slope)
+            self.by_outputs.insert(0, self.by_sums[0] @ layer[:, :-1].mT)
+        return self.by_outputs[0] + self.on_inputs.mT
+
+
+@dataclass(frozen=True)
+class Network:
+    """K members for each trial, in the solver's units. All is None in a model that has none."""
+
+    weight: Any = None  # (B,), on their mean
+    first: Any = None  # (B, K, d + 1, W)
+    hidden: Any = None  # (B, K, layers, W + 1, W)
+    last: Any = None  # (B, K, W + d + 1, 1)
+
+    @staticmethod
+    def unused(points: Tensor) -> Network:
+        return Network(torch.zeros_like(points[:, 0, 0]), *(points[:, :0, 0] for _ in range(3)))
+
+    @cached_property
+    def is_used(self) -> bool:
+        return self.weight is not None and self.first.numel() > 0 and bool(self.weight.any())
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every trial uses all of it."""
+        return bool((self.weight == 1).all())
+
+    def values(self, x: Tensor) -> Tensor:
+        """(B, q, d) to (B, q)."""
+        return in_chunks(self.values_at_once, x, self._cost, least=64)
+
+    def values_at_once(self, x: Tensor) -> Tensor:
+        return self._weighted(self._pass(x).values)[..., 0]
+
+    def gradients(self, x: Tensor) -> Tensor:
+        """(B, q, d)."""
+
+        def chunk(part: Tensor) -> Tensor:
+            return self._weighted(self._pass(part).differentiated())
+
+        return in_chunks(chunk, x, self._cost, least=64)
+
+    def unseen_values(self, x: Tensor, X: Tensor) -> Tensor:
+        """`values` by the member that left each run out; X is the run as the user gave it."""
+        B, K = self.first.shape[:2]
+        each = in_chunks(lambda part: self._pass(part).values.view(B, K, -1).mT, x, self._cost, 64)
+        return self.weight[:, None] * each.gather(2, folds(X, K)[..., None])[..., 0]
+
+    @property
+    def _cost(self) -> int:
+        return self.last.numel()
+
+    def _pass(self, x: Tensor) -> ForwardPass:
+        layers = [self.first.flatten(0, 1), *self.hidden.flatten(0, 1).unbind(1)]
+        each = x[:, None].expand(-1, self.first.shape[1], -1, -1).flatten(0, 1)
+        return ForwardPass(layers, self.last.flatten(0, 1), each)
+
+    def _weighted(self, each: Tensor) -> Tensor:
+        B, K = self.first.shape[:2]
+        return each.unflatten(0, (B, K)).sum(1) * (self.weight / K)[:, None, None]
+
+
+def folds(X: Tensor, count: int) -> Tensor:
+    """The member (B, n) that leaves each run out. It is a hash, so it holds in any set of runs."""
+    keys = (X + 0.0).contiguous().view(torch.int64)
+    keys = keys + torch.arange(X.shape[-1], device=X.device) * _MIXERS[0]
+    return (_mixed(_mixed(keys).sum(-1)) >> 33) % count
+
+
+def _mixed(keys: Tensor) -> Tensor:
+    for mixer in _MIXERS:
+        keys = (keys ^ ((keys >> 32) & 0xFFFFFFFF)) * mixer
+    return keys
