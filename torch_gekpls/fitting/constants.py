@@ -124,7 +124,7 @@ JUDGED_RUNS = 200  # that set its weight
 # Of what a member misses at a run for not having seen it, the ensemble of all the runs misses this.
 UNSEEN_SHARE = 0.7
 ENSEMBLE_GAIN = 1.3  # on the best weight for one member, whose own scatter shrinks that
-LEAST_WORTH = 0.95  # the share of the held-out loss that it must bring the model below
+
 
 # Many runs.
 FEW_RUNS, FEW_ROWS, PROBED_ERRORS = 300, 1500, 2000  # of a first exact model, and to judge it on
@@ -135,6 +135,7 @@ SMOOTH_TAIL = 1.5  # the mean error over the median, up to which it is (the airf
 NETWORK_LEAD = (0.7, 1.5)
 
 # Validation and warnings.
+LEAST_WORTH = 0.95  # of the held-out error, below which a network or a milder warp must bring it
 HELD_OUT_RUNS, HELD_OUT_ROWS = 32, 1200  # the least that calibrate, and the most that are quick
 GROWTH_BEFORE_CHOOSING = 1.25  # a refit keeps its transforms until the runs grow by this
 LEAST_TRUST, MENDED_TRUST = 0.5, 0.8  # real adjoints that help reach 0.7

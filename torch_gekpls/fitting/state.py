@@ -6,7 +6,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -291,6 +291,20 @@ class State:
             for part in self.solver.held_out(seed, enough)
         )
         return self.residuals(*held_out)
+
+    def held_out_with(
+        self, rivals: Iterable[State], seed: int, enough: int
+    ) -> tuple[Tensor, Tensor]:
+        """Its exact solver's errors, then those of states with other targets; and the variance."""
+        sets = [state.observations for state in (self, *rivals)]
+        return self.backend.held_out_of(sets, self.fit.process(), lambda: self.solver, seed, enough)
+
+    def retargeted(self, fit: Fit) -> State:
+        """With a fit that changes only the targets, so that an exact solver's work still holds."""
+        state, solver = self.with_fit(fit), cast(Any, self.cache.solver)
+        if solver is None or state.cache.solver is not None:
+            return state
+        return state.with_solver(solver.retargeted(state.observations))
 
     def residuals(self, errors: Tensor, variance: Tensor) -> HeldOutResiduals:
         """From what a solver gives, at all the observed runs."""

@@ -188,8 +188,5 @@ class Dense(Backend):
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> DenseSolver:
         return DenseSolver(system.observations, system.process, factor, nugget)
 
-    def retargeted(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
-        return solver.retargeted(observations)
-
     def extend(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
         return solver.extend(observations)

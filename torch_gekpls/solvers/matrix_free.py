@@ -1,7 +1,9 @@
 """Direct GEK without its matrix, by conjugate gradients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,8 +24,10 @@ from .variance_bound import VarianceBound
 # Residuals relative to the targets: where the iteration stops, and the most that is accepted.
 PRECISE = (1e-9, 1e-5)
 ROUGH = (1e-3, 1e-2)
+# A rough solve has few steps to save, and this preconditioner takes a tenth of the time to make.
+_ROUGH_RANK = 700
 # Folds for all the runs, and for a sample of them, which each solve should serve well.
-_FOLDS, _FOLDS_FOR_A_SAMPLE, _MOST_IN_A_SAMPLE = 10, 5, 100
+_FOLDS, _FOLDS_FOR_A_SAMPLE, _USUAL_SAMPLE = 10, 5, 100
 # The nugget follows from the size alone, so that round-off cannot choose it. It is the dense
 # solver's up to 100 rows, then grows with their square as the preconditioner covers ever less of
 # the spectrum, to where smooth functions of 2 to 30 inputs take a few hundred steps.
@@ -46,7 +50,7 @@ class MatrixFreeSolver:
         most_rank: int = MOST_RANK,
         nugget: Tensor | None = None,
     ) -> None:
-        self.observations, self.process = observations, process
+        self.observations, self.process, self._tolerances = observations, process, tolerances
         targets, rows = (
             observations.targets[:, None],
             TrendRows.of(process.trend, observations.sites),
@@ -85,41 +89,46 @@ class MatrixFreeSolver:
         return self._bound.covariance(x)
 
     def held_out(self, seed: int, enough: int | None = None) -> tuple[Tensor, Tensor]:
-        errors, variance = self.held_out_of([self.observations], seed, enough)
+        errors, variance = held_out_folds([self.observations], self.process, seed, enough)
         return errors[0], variance
 
-    def held_out_of(
-        self, sets: Sequence[Observations], seed: int, enough: int | None
-    ) -> tuple[Tensor, Tensor]:
-        points, order = self.observations.sites.points, shuffled_runs(self.observations, seed)
-        errors = points.new_full((len(sets), *order.shape), torch.nan)
-        variances, n, is_sample = errors[0].clone(), order.shape[1], enough is not None
-        for fold in range(-(-min(n, enough or n) // _fold_size(n, is_sample)) if n > 1 else 0):
-            for one, own in zip(sets, errors, strict=True):
-                missed, rows, rest = fold_errors(one, self.process, order, fold, is_sample)
-                own.scatter_(1, rows, missed)
-            variances.scatter_(1, rows, rest.variance(take_rows(points, rows)))
-        return errors, variances.masked_fill(errors[0].isnan(), torch.nan)
+    def retargeted(self, observations: Observations) -> "MatrixFreeSolver":
+        """For other targets at the same sites, with the preconditioner that is at hand."""
+        solver, targets = copy(self), observations.targets[:, None]
+        weights, coefficients, solver.residual = conjugate_gradients(
+            self.operator.product, self._projection, targets, 0 * targets, *self._tolerances
+        )
+        if (solver.residual > self._tolerances[1]).any():
+            return MatrixFreeSolver(observations, self.process, self._tolerances)
+        solver.observations, sites = observations, observations.sites
+        solver.mean = PosteriorMean.of(self.process, sites, weights[:, 0], coefficients[:, 0])
+        return solver
 
 
-def fold_errors(
-    observations: Observations,
-    process: Process,
-    order: Tensor,
-    fold: int = 0,
-    is_sample: bool = True,
-) -> tuple[Tensor, Tensor, MatrixFreeSolver]:
-    """The errors at one fold of the runs in `order`, its rows, and the solver of the others."""
-    kept, rows = hold_out(order, _fold_size(order.shape[1], is_sample), fold)
-    rest = MatrixFreeSolver(
-        observations.take(kept[:, None]), process, ROUGH if is_sample else PRECISE
-    )
-    predicted = rest.mean.values(take_rows(observations.sites.points, rows))
-    return observations.values_or_nan().gather(1, rows) - predicted, rows, rest
-
-
-def _fold_size(n: int, is_sample: bool) -> int:
-    return min(-(-n // _FOLDS_FOR_A_SAMPLE), _MOST_IN_A_SAMPLE) if is_sample else -(-n // _FOLDS)
+def held_out_folds(
+    sets: Sequence[Observations], process: Process, seed: int, enough: int | None
+) -> tuple[Tensor, Tensor]:
+    """`Backend.held_out_of`, which needs no solve with all the runs."""
+    points, order = sets[0].sites.points, shuffled_runs(sets[0], seed)
+    errors = points.new_full((len(sets), *order.shape), torch.nan)
+    variances, n, tolerances = errors[0].clone(), order.shape[1], PRECISE
+    size, rank = -(-n // _FOLDS), MOST_RANK
+    if enough is not None:
+        size, tolerances = min(-(-n // _FOLDS_FOR_A_SAMPLE), max(enough, _USUAL_SAMPLE)), ROUGH
+        rank = _ROUGH_RANK
+    for fold in range(-(-min(n, enough or n) // size) if n > 1 else 0):
+        kept, rows = hold_out(order, size, fold)
+        first, *others = (one.take(kept[:, None]) for one in sets)
+        rest, x = (
+            MatrixFreeSolver(first, process, tolerances, most_rank=rank),
+            take_rows(points, rows),
+        )
+        variances.scatter_(1, rows, rest.variance(x))
+        for one, solver, own in zip(
+            sets, [rest, *map(rest.retargeted, others)], errors, strict=True
+        ):
+            own.scatter_(1, rows, one.values_or_nan().gather(1, rows) - solver.mean.values(x))
+    return errors, variances.masked_fill(errors[0].isnan(), torch.nan)
 
 
 class MatrixFree(Backend):
@@ -142,6 +151,15 @@ class MatrixFree(Backend):
 
     def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:
         return MatrixFreeSolver(system.observations, system.process, nugget=summary.get("nugget"))
+
+    def held_out_of(
+        self,
+        sets: Sequence[Observations],
+        process: Process,
+        solver: Callable[[], Any],
+        *choice: Any,
+    ) -> tuple[Tensor, Tensor]:
+        return held_out_folds(sets, process, *choice)
 
     def iterates(self, summary: Summary) -> bool:
         return True

@@ -1,7 +1,7 @@
 """What a solver does, and what a model needs to know of its kind before there is one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -32,13 +32,6 @@ class Solver(Protocol):
         Both are (B, n), and NaN for a run that was not held out. A solver may stop after `enough`
         runs.
         """
-
-
-class ExactSolver(Solver, Protocol):
-    def held_out_of(
-        self, sets: Sequence[Observations], seed: int, enough: int | None
-    ) -> tuple[Tensor, Tensor]:
-        """`held_out`, with errors (S, B, n) for S sets of targets at its own sites."""
 
 
 class Size(NamedTuple):
@@ -89,9 +82,18 @@ class Backend(ABC):
         """A solver from the likelihood's Cholesky factor, if that is of any use."""
         return None
 
-    def retargeted(self, solver: Any, observations: Observations) -> Solver | None:
-        """A solver for other targets at the same sites, if one's work can be reused."""
-        return None
+    def held_out_of(
+        self,
+        sets: Sequence[Observations],
+        process: Process,
+        solver: Callable[[], Any],
+        *choice: Any,
+    ) -> tuple[Tensor, Tensor]:
+        """An exact solver's `held_out(*choice)`, with errors (S, B, n) for S sets of targets.
+
+        `solver` makes that of the first set. It has a `retargeted` solver for any other.
+        """
+        return solver().held_out_of(sets, *choice)
 
     def extend(self, solver: Any, observations: Observations) -> Solver | None:
         """A solver for the old runs and then more, if one's work can be reused."""

@@ -1,13 +1,12 @@
 """`gk.fit` on data that an exact solver takes: screen, estimate, condition, validate, report."""
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...data.duplicates import required_noise
-from ...data.folds import shuffled_runs
 from ...data.input_transform import InputTransform
 from ...data.outliers import without_absurd_runs, without_wild_gradients
 from ...data.runs import Runs
@@ -15,8 +14,7 @@ from ...data.warping import Warp
 from ...kernels.network import Network
 from ...kernels.trends import highest_level, term_count
 from ...solvers.dense import Dense, DenseSolver
-from ...solvers.matrix_free import fold_errors
-from ...solvers.protocols import ExactSolver
+from ...solvers.process import ON_SLOPES
 from ...solvers.slope_factor import SlopeFactor
 from ...support.tensors import where_trials
 from ..blocks import has_whole_gradients
@@ -28,6 +26,7 @@ from ..constants import (
     HELD_OUT_ROWS,
     HELD_OUT_RUNS,
     LEAST_RUNS,
+    LEAST_WORTH,
     MOST_SKEW,
     ONE_BLOCK_ROWS,
     RUNS_PER_AXIS,
@@ -179,32 +178,28 @@ def _conditioned(state: State) -> State:
 
 
 def _fold_error(state: State) -> Tensor:
-    observations = state.observations
-    errors = fold_errors(observations, state.fit.process(), shuffled_runs(observations, 0))[0]
-    return errors.abs().nanmean(1)
+    return state.held_out_with([], 0, 1)[0][0].abs().nanmean(1)
 
 
 def _validated(state: State, seed: int) -> tuple[State, HeldOutResiduals]:
     """With a milder warp if all the runs prefer one, which needs no factorisation either."""
-    size, scaling, solver = state.size, state.fit.scaling, cast(ExactSolver, state.solver)
+    size, fit, scaling = state.size, state.fit, state.fit.scaling
+    # It serves smooth functions; where gradients seem noisy it only chooses by chance (airfoil).
+    trials = Warp(scaling.warp).bends & ~fit.learned[:, ON_SLOPES]
+    eases = trials.any() and size.rows > ONE_BLOCK_ROWS and size.n >= RUNS_PER_AXIS * size.d
+    warps = [Warp(scaling.warp).eased(share, trials) for share in WARP_SHARES if eases]
+    rivals = [state.changed(scaling=replace(scaling, warp=warp)) for warp in warps]
     enough = max(HELD_OUT_RUNS, HELD_OUT_ROWS // size.slots)
-    if not scaling.bends or size.rows <= ONE_BLOCK_ROWS or size.n < RUNS_PER_AXIS * size.d:
-        return state, state.held_out_residuals(seed, enough)
-    warps = (Warp(scaling.warp).eased(share) for share in WARP_SHARES)
-    rivals = [state, *(state.changed(scaling=replace(scaling, warp=warp)) for warp in warps)]
-    errors, variance = solver.held_out_of([one.observations for one in rivals], seed, enough)
-    fit, residuals = state.fit, state.residuals(errors[0], variance)
-    for rival, own in zip(rivals[1:], errors[1:], strict=True):
+    errors, variance = state.held_out_with(rivals, seed, enough)
+    residuals = state.residuals(errors[0], variance)
+    for rival, own in zip(rivals, errors[1:], strict=True):
         found = rival.residuals(own, variance)
-        better = found.errors.abs().nanmean(1) < residuals.errors.abs().nanmean(1)
+        better = found.errors.abs().nanmean(1) < LEAST_WORTH * residuals.errors.abs().nanmean(1)
         fit, residuals = (
             where_trials(better, rival.fit, fit),
             where_trials(better, found, residuals),
         )
-    if not torch.equal(fit.scaling.warp, scaling.warp):
-        state = state.with_fit(fit)
-        state = state.with_solver(state.backend.retargeted(solver, state.observations))
-    return state, residuals
+    return state.retargeted(fit), residuals
 
 
 def reported(

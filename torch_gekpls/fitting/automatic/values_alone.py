@@ -20,7 +20,9 @@ def is_doubted(state: State, residuals: HeldOutResiduals) -> Tensor:
     fit, values = state.fit, state.observations.values()
     unaided = state.residuals(*DenseSolver.solve(values, fit.process()).held_out()).errors
     ours, without = (known_mean(part.square(), 1) for part in (residuals.errors, unaided))
-    helpful = (without > CLEAR_WORTH * ours) & (gradient_trust(state) > LEAST_TRUST)
+    helpful = without > CLEAR_WORTH * ours
+    if (fit.learned[:, ON_SLOPES] | (fit.discrepancy.variance > 0)).any():  # or else they are met
+        helpful &= gradient_trust(state) > LEAST_TRUST
     # Noise on the gradients can hide a power law that the values show (P6).
     floors = Transform.identity(state.runs, fit.input_transform.gains).floors
     may_bend = 2 * floors.count_nonzero((1, 2)) > state.size.d

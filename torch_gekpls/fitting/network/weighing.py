@@ -5,14 +5,12 @@ So the model, and its errors, are linear in the network's weight w:  e = (1 - w)
 """
 
 from dataclasses import replace
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from ...data.sources import results
 from ...kernels.network import Network, folds
-from ...solvers.protocols import ExactSolver
 from ...support.tensors import TINY, entries, known_mean
 from ..calibration import HeldOutResiduals
 from ..constants import (
@@ -64,15 +62,13 @@ def network_of(state: State, trials: Tensor, seed: int) -> Network:
 
 def with_network(state: State, network: Network, seed: int) -> tuple[State, HeldOutResiduals]:
     """A state of an exact solver with as much of it as helps, and that state's residuals."""
-    solver = cast(ExactSolver, state.solver)
-    sets = [state.observations, state.changed(network=network).observations]
-    (without, left), variance = solver.held_out_of(sets, seed, JUDGED_RUNS)
+    whole = state.changed(network=network)
+    (without, left), variance = state.held_out_with([whole], seed, JUDGED_RUNS)
     x = state.observations.sites.points
     unseen = network.values(x) - network.unseen_values(x, state.runs.X)
     weight = best_weight(without, left + UNSEEN_SHARE * unseen) * network.weight
     if weight.any():
-        state = state.changed(network=replace(network, weight=weight))
-        state = state.with_solver(state.backend.retargeted(solver, state.observations))
+        state = state.retargeted(replace(state.fit, network=replace(network, weight=weight)))
     return state, state.residuals(without.lerp(left, weight[:, None]), variance)
 
 
