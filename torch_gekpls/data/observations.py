@@ -6,6 +6,7 @@ that is not `seen` is padding, which lets trials with different counts share one
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -45,6 +46,15 @@ class Sites:
     def per_input(self, per_slot: Tensor) -> Tensor:
         """Sum (B, m, n) over the slots of each input, (B, d), in an order that CUDA repeats."""
         return torch.zeros_like(self.points.mT).scatter_(1, self.axes, per_slot).sum(-1)
+
+    def rows_of(
+        self, values: Callable[[Tensor], Tensor], gradients: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """A function at values with all derivatives or none, laid out as targets are."""
+        rows = values(self.points)[:, None]
+        if self.slots > 1:
+            rows = torch.cat([rows, gradients(self.points).mT], 1)
+        return rows * self.mask()
 
     def mask(self) -> Tensor:
         """`seen` as a tensor in every case."""

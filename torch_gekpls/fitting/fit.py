@@ -124,11 +124,8 @@ class Fit:
         observations, network = observe(runs, self.scaling), self.network
         if not network.is_used:
             return observations
-        sites = observations.sites
-        rows = network.values(sites.points)[:, None]
-        if sites.slots > 1:
-            rows = torch.cat([rows, network.gradients(sites.points).mT], 1)
-        return replace(observations, targets=observations.targets - rows.mul_(sites.mask()))
+        given = observations.sites.rows_of(network.values, network.gradients)
+        return replace(observations, targets=observations.targets - given)
 
     def with_network(self, left: PosteriorMean) -> PosteriorMean | WithNetwork:
         """The whole mean, from that of what the network leaves."""

@@ -21,6 +21,8 @@ from ..data.scaling import Scaling
 from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
 from ..solvers.backends import BACKENDS, choose_backend
+from ..solvers.dense import DenseSolver
+from ..solvers.matrix_free import held_out_folds
 from ..solvers.process import PosteriorMean
 from ..solvers.protocols import Backend, Size, Solver, Summary, System
 from ..support.memory import default_limit_gb
@@ -297,7 +299,9 @@ class State:
     ) -> tuple[Tensor, Tensor]:
         """Its exact solver's errors, then those of states with other targets; and the variance."""
         sets = [state.observations for state in (self, *rivals)]
-        return self.backend.held_out_of(sets, self.fit.process(), lambda: self.solver, seed, enough)
+        if self.backend.iterates(self.summary):
+            return held_out_folds(sets, self.fit.process(), seed, enough)
+        return cast(DenseSolver, self.solver).held_out_of(sets, seed, enough)
 
     def retargeted(self, fit: Fit) -> State:
         """With a fit that changes only the targets, so that an exact solver's work still holds."""

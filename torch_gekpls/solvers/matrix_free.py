@@ -1,9 +1,8 @@
 """Direct GEK without its matrix, by conjugate gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -108,7 +107,7 @@ class MatrixFreeSolver:
 def held_out_folds(
     sets: Sequence[Observations], process: Process, seed: int, enough: int | None
 ) -> tuple[Tensor, Tensor]:
-    """`Backend.held_out_of`, which needs no solve with all the runs."""
+    """`held_out` of S sets of targets at the same sites, (S, B, n), with no solve of all runs."""
     points, order = sets[0].sites.points, shuffled_runs(sets[0], seed)
     errors = points.new_full((len(sets), *order.shape), torch.nan)
     variances, n, tolerances = errors[0].clone(), order.shape[1], PRECISE
@@ -151,15 +150,6 @@ class MatrixFree(Backend):
 
     def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:
         return MatrixFreeSolver(system.observations, system.process, nugget=summary.get("nugget"))
-
-    def held_out_of(
-        self,
-        sets: Sequence[Observations],
-        process: Process,
-        solver: Callable[[], Any],
-        *choice: Any,
-    ) -> tuple[Tensor, Tensor]:
-        return held_out_folds(sets, process, *choice)
 
     def iterates(self, summary: Summary) -> bool:
         return True

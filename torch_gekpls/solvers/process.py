@@ -184,11 +184,7 @@ class PosteriorMean:
         return gradients if self.patchwork is None else gradients + self.patchwork.gradients(x)
 
     def at_rows(self, sites: Sites) -> Tensor:
-        """What it predicts for values with all derivatives or none, laid out as targets are."""
-        rows = self.values(sites.points)[:, None]
-        if sites.slots > 1:
-            rows = torch.cat([rows, self._gradient_part().gradients(sites.points).mT], 1)
-        return rows * sites.mask()
+        return sites.rows_of(self.values, self._gradient_part().gradients)
 
     def departure(self, x: Tensor) -> Tensor:
         """The mean less its trend and any patches."""

@@ -1,7 +1,7 @@
 """What a solver does, and what a model needs to know of its kind before there is one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -81,19 +81,6 @@ class Backend(ABC):
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> Solver | None:
         """A solver from the likelihood's Cholesky factor, if that is of any use."""
         return None
-
-    def held_out_of(
-        self,
-        sets: Sequence[Observations],
-        process: Process,
-        solver: Callable[[], Any],
-        *choice: Any,
-    ) -> tuple[Tensor, Tensor]:
-        """An exact solver's `held_out(*choice)`, with errors (S, B, n) for S sets of targets.
-
-        `solver` makes that of the first set. It has a `retargeted` solver for any other.
-        """
-        return solver().held_out_of(sets, *choice)
 
     def extend(self, solver: Any, observations: Observations) -> Solver | None:
         """A solver for the old runs and then more, if one's work can be reused."""

@@ -98,6 +98,11 @@ def _fitted(state: State, seed: int, most_skew: float = 1.0) -> State:
     return reported(state, residuals)
 
 
+def blank_fit(state: State) -> Fit:
+    """Without the transforms, discrepancy and network of an earlier fit, but with its counts."""
+    return replace(Automatic().prepare(state.runs, state.fit), choices=state.fit.choices)
+
+
 def screened(state: State) -> State:
     """Without failed runs, or gradients that are wild where the inputs have their logarithms."""
     runs, fit = without_absurd_runs(state.runs), state.fit
@@ -136,8 +141,7 @@ def best_model(state: State, seed: int, most_skew: float = 1.0) -> Validated:
 
 def _model(state: State, spread: Runs, seed: int, gain: float, most_skew: float) -> Validated:
     """Estimated from the `spread` runs, and conditioned on all."""
-    runs, choices = state.runs, state.fit.choices
-    blank = replace(Automatic().prepare(runs, state.fit), choices=choices)
+    runs, blank = state.runs, blank_fit(state)
     transform = replace(blank.input_transform, gains=gain * blank.input_transform.gains)
     state = state.with_fit(replace(blank, input_transform=transform))
     best = best_candidate(spread, state.fit, replace(_spec(state), most_skew=most_skew), seed)

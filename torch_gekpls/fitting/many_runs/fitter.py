@@ -1,10 +1,10 @@
 """`gk.fit` on more runs than an exact solver can take: a pilot model, which all then correct."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ...data.runs import Runs
 from ...solvers.protocols import Summary
-from ..automatic.fitter import Automatic
+from ..automatic.fitter import Automatic, blank_fit
 from ..fit import Fit
 from ..parts import Facts
 from ..state import Effort, State
@@ -23,8 +23,7 @@ class ManyRuns(Automatic):
 
     def fit(self, state: State, effort: Effort) -> State:
         stage = inducing if self.is_summed else patched
-        blank = replace(Automatic().prepare(state.runs, state.fit), choices=state.fit.choices)
-        state = state.with_fit(blank)
+        state = state.with_fit(blank_fit(state))
         at_hand, most = stage.for_pilot(state, effort.seed)
         return stage.corrected(state, at_hand, piloted(at_hand, most, effort.seed), effort.seed)
 

@@ -1,12 +1,12 @@
 """A torch optimizer for many independent bounded problems."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .active import ActiveTrials, Loss
+from .base import PlainOptimizer
 
 _ARMIJO = 1e-4
 _LONGEST_MOVE = 2.0
@@ -14,7 +14,7 @@ _MOST_BACKTRACKS = 4
 _PATIENCE = 2
 
 
-class BatchedBFGS(torch.optim.Optimizer):
+class BatchedBFGS(PlainOptimizer):
     """Projected BFGS on the rows of one (B, P) tensor.
 
     `torch.optim.LBFGS` would share one line search and one history among the trials, so that each
@@ -36,10 +36,6 @@ class BatchedBFGS(torch.optim.Optimizer):
         self._parts[:, 0].diagonal(dim1=1, dim2=2).fill_(1.0)
         self._scale, self._length = vector.new_full((B, 1), 10.0), vector.new_ones(B)
         self._failures, self._stalls = vector.new_zeros(B), vector.new_zeros(B)
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        # The inherited method imports torch's compiler, which takes longer than most fits.
-        self.param_groups.append(param_group)
 
     def step(self, closure: Callable[[], tuple[Tensor, Tensor]]) -> Tensor:  # type: ignore[override]
         """`closure` returns each row's loss and gradient at `vector`, which then moves on."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...support.tensors import TINY, where_trials
+from .base import PlainOptimizer
 
 # Rounds in which the damping is fitted to the trust region. More change no step by a tenth.
 _DAMPING_ROUNDS = 3
@@ -30,7 +30,7 @@ class Quadratic:
 Evaluation = tuple[Tensor, Callable[[], tuple[Tensor, Tensor]]]
 
 
-class FisherScoring(torch.optim.Optimizer):
+class FisherScoring(PlainOptimizer):
     """Newton steps on the rows of one (B, P) tensor, each row within a box that it trusts.
 
     The box starts with the half-widths `reach`. A step is one evaluation, and a row stops when it
@@ -46,10 +46,6 @@ class FisherScoring(torch.optim.Optimizer):
         self.running = torch.ones_like(tolerance, dtype=torch.bool)
         self.best, self.model = vector.clone(), Quadratic(tolerance, tolerance, tolerance)
         self._radius, self._promise, self._is_new = torch.ones_like(tolerance), tolerance, True
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        # The inherited method imports torch's compiler, which takes longer than most fits.
-        self.param_groups.append(param_group)
 
     def step(self, closure: Callable[[], Evaluation]) -> Tensor:  # type: ignore[override]
         """`closure` gives the loss about `vector`, which then moves on."""

@@ -1,10 +1,11 @@
 """Adam in the eigenvectors of each weight matrix's gradients (SOAP: Vyas and others, 2024)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from .base import PlainOptimizer
 
 # The share of each running mean that a step replaces: of the gradient, and of its squares.
 _FIRST_RATE, _SECOND_RATE = 0.1, 0.05
@@ -29,16 +30,12 @@ class _Moments:
         return left @ (left.mT @ self.first @ right).div_(self.second.sqrt().add_(1e-8)) @ right.mT
 
 
-class Soap(torch.optim.Optimizer):
+class Soap(PlainOptimizer):
     """For batches of matrices (M, rows, columns), each by itself, with decoupled weight decay."""
 
     def __init__(self, matrices: Sequence[Tensor], decay: float) -> None:
         super().__init__(matrices, {})
         self.matrices, self.decay, self._count = matrices, decay, 0
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        # The inherited method imports torch's compiler, which takes longer than most fits.
-        self.param_groups.append(param_group)
 
     def step(self, gradients: Sequence[Tensor], rate: float) -> None:  # type: ignore[override]
         if not (step := self._count):
