@@ -45,9 +45,14 @@ def fitted():
     return gk.fit(*runs(100), network=True)
 
 
+def shorten(monkeypatch, steps):
+    monkeypatch.setattr(training, "STEPS", (steps, steps))
+    monkeypatch.setattr(training, "MEMBERS", (4, 4))
+
+
 @pytest.fixture
 def briefly(monkeypatch):
-    monkeypatch.setattr(training, "STEPS", (150, 150))
+    shorten(monkeypatch, 100)
 
 
 def plain_values(layers, last, x):
@@ -89,7 +94,7 @@ def test_the_mean_is_the_network_plus_a_process_of_what_it_leaves():
     state, (X, y, _) = current(model), runs(100)
     network, x = state.fit.network, state.fit.inputs(Xq[None, :9])
     layers = [network.first[0], *network.hidden[0].unbind(1)]
-    given = network.weight * plain_values(layers, network.last[0], x.expand(4, -1, -1)).mean(0).T
+    given = network.weight * plain_values(layers, network.last[0], x.expand(8, -1, -1)).mean(0).T
     left = dense.DenseSolver.solve(state.observations, state.fit.process()).mean.values(x)
     close(model.predict(Xq[:9]), state.fit.scaling.user_values(given + left)[0], 1e-7)
     assert (model.predict(X) - y).abs().max() < 0.01
@@ -139,7 +144,7 @@ def test_a_seed_repeats_it_and_nothing_global_moves(briefly):
 
 @pytest.mark.parametrize("spoil", ["missing", "noisy", "wild", "absent"])
 def test_it_helps_with_imperfect_derivatives(spoil, monkeypatch):
-    monkeypatch.setattr(training, "STEPS", (300, 300))
+    shorten(monkeypatch, 200)
     X, y, dy = runs(250 if spoil == "absent" else 80)
     if spoil == "missing":
         dy[uniform(80, 4, seed=3) < 0.3] = torch.nan
@@ -201,7 +206,7 @@ def test_the_weight_follows_the_held_out_errors():
 
 @pytest.mark.parametrize("solver", ["patches", "inducing", "matrix-free"])
 def test_the_other_solvers_take_it(solver, monkeypatch, tmp_path):
-    monkeypatch.setattr(training, "STEPS", (300, 300))
+    shorten(monkeypatch, 200)
     monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
     monkeypatch.setattr(patches, "_PATCH_ROWS", 200)
     monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing.FEW_RUNS", 40)

@@ -38,12 +38,12 @@ class HeldOutResiduals:
     def of(cls, fit: Fit, held: Observations, X: Tensor, errors: Tensor, variance: Tensor) -> Self:
         """From what a solver gives, which is of the warped values and over the process variance.
 
-        X are those runs as the user gave them. Each is predicted by the member that left it out.
+        X are those runs as the user gave them. Each counts as one that the network never saw.
         """
         process, scaling, targets = fit.process(), fit.scaling, held.targets[:, 0]
         if fit.network.is_used:
-            given = fit.network.values(x := held.sites.points)
-            targets, errors = targets + given, errors + given - fit.network.unseen_values(x, X)
+            targets = targets + fit.network.values(held.sites.points)
+            errors = errors + fit.network.unseen_errors(held.sites.points, X)
         predicted, slope = scaling.unwarp(targets - errors)
         if scaling.warp is not None:
             errors = scaling.unwarp(targets)[0] - predicted

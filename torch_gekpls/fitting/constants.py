@@ -109,20 +109,20 @@ GRADIENTS_WORTH = 1.5  # doubtful gradients must cut the squared error by this (
 # The network, which was tuned on the airfoil and on log_sum_exp.
 NETWORK_RUNS, NETWORK_RUNS_PER_INPUT = 200, 8  # with fewer it seldom pays for its time (wing)
 NETWORK_ERROR = (0.03, 1e-3)  # it cannot beat a process that is closer; see `is_promising`
-MEMBERS = 4  # each sees three quarters of the runs; five lower no error
+# With few runs the members' scatter is the error, so more of them get fewer steps each.
+MEMBERS, MOST_RUNS_FOR_MORE = (8, 4), 500
 WIDTHS, WIDTH_PER_INPUT = (64, 192), 1.25  # with less than a unit an input, features go missing
 FIRST_SIZE = 0.3  # of the usual first weights
-STRETCH_POWER = (
-    0.35  # of the gradients' spectrum; at 0.2 or 0.5 the airfoil's error is a fifth more
-)
+STRETCH_POWER = 0.3  # of the gradients' spectrum; at 0.45 the airfoil's error is a tenth more
 GRADIENT_WEIGHT, LOSS_SOFTNESS = 3.0, 0.1
-LEARNING_RATE, DECAY, WARM_UP = 0.025, 0.05, 0.1
+LEARNING_RATE, DECAY, WARM_UP = 0.025, 0.03, 0.1
 BATCH_RUNS = (160, 320)  # the second from ten batches on
-STEPS, STEPS_PER_ROOT = (500, 2400), 40  # of the number of runs
+STEPS, STEPS_PER_ROOT = (300, 2400), 190  # of the number of runs, which the members share
 MOST_WEIGHT_STEPS = 1.8e8  # steps times weights, which holds a wide network to about 20 s
 JUDGED_RUNS = 200  # that set its weight
-# Of what a member misses at a run for not having seen it, the ensemble of all the runs misses this.
-UNSEEN_SHARE = 0.7
+# On its errors at unseen runs, when they set the weight. Their mean overlooks the rare large ones
+# that a network spares; at one it was refused on a quarter of the airfoil's splits.
+UNSEEN_SHARE = 0.8
 ENSEMBLE_GAIN = 1.3  # on the best weight for one member, whose own scatter shrinks that
 
 

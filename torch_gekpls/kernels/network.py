@@ -35,12 +35,16 @@ class ForwardPass:
         self.on_features, self.on_inputs, bias = last.split([top.shape[-1], x.shape[-1], 1], 1)
         self.values = torch.baddbmm(bias, self.features, self.on_features) + x @ self.on_inputs
 
-    def differentiated(self) -> Tensor:
-        """The gradients (M, q, d), with the steps to them left at hand."""
+    def find_slopes(self) -> None:
+        """Of each layer's units, and of the value in the last of them."""
         pairs = zip(self.gates, self.inputs[1:], strict=True)
         self.slopes = [torch.addcmul(gate, h, 1 - gate) for gate, h in pairs]
         self.growth = 1 + 2 * SQUARE_SHARE * self.inputs[-1]
         self.by_outputs, self.by_sums = [self.on_features.mT * self.growth], list[Tensor]()
+
+    def differentiated(self) -> Tensor:
+        """The gradients (M, q, d), with the steps to them left at hand."""
+        self.find_slopes()
         for layer, slope in zip(self.layers[::-1], self.slopes[::-1], strict=True):
             self.by_sums.insert(0, self.by_outputs[0] * slope)
             self.by_outputs.insert(0, self.by_sums[0] @ layer[:, :-1].mT)
@@ -86,9 +90,25 @@ class Network:
 
     def unseen_values(self, x: Tensor, X: Tensor) -> Tensor:
         """`values` by the member that left each run out; X is the run as the user gave it."""
+        return _left_out(self._of_each(x), X)
+
+    def unseen_errors(self, x: Tensor, X: Tensor) -> Tensor:
+        """What it would miss at its own runs for not having seen them.
+
+        That is how far the member without a run is from the others, beyond their own scatter.
+        """
+        each = self._of_each(x)
+        K, own = each.shape[2], _left_out(each, X)
+        others = (each.sum(2) - own) / (K - 1)
+        apart = others - own
+        scatter = ((each - others[..., None]).square().sum(2) - apart.square()) / (K - 2)
+        return apart.sign() * (apart.square() - scatter).clamp_min(0).sqrt()
+
+    def _of_each(self, x: Tensor) -> Tensor:
+        """Each member's weighted values, (B, q, K)."""
         B, K = self.first.shape[:2]
         each = in_chunks(lambda part: self._pass(part).values.view(B, K, -1).mT, x, self._cost, 64)
-        return self.weight[:, None] * each.gather(2, folds(X, K)[..., None])[..., 0]
+        return self.weight[:, None, None] * each
 
     @property
     def _cost(self) -> int:
@@ -109,6 +129,10 @@ def folds(X: Tensor, count: int) -> Tensor:
     keys = (X + 0.0).contiguous().view(torch.int64)
     keys = keys + torch.arange(X.shape[-1], device=X.device) * _MIXERS[0]
     return (_mixed(_mixed(keys).sum(-1)) >> 33) % count
+
+
+def _left_out(each: Tensor, X: Tensor) -> Tensor:
+    return each.gather(2, folds(X, each.shape[2])[..., None])[..., 0]
 
 
 def _mixed(keys: Tensor) -> Tensor:

@@ -29,7 +29,11 @@ class Batch(NamedTuple):
 def loss_gradients(layers: Sequence[Tensor], last: Tensor, batch: Batch) -> list[Tensor]:
     """Of each layer, and then of the `last`."""
     at, sloped = ForwardPass(layers, last, batch.points), batch.gradients.shape[-1] > 0
-    gradients, pull = at.differentiated(), batch.on_values * _pull(at.values - batch.values)
+    if sloped:
+        gradients = at.differentiated()
+    else:
+        at.find_slopes()
+    pull = batch.on_values * _pull(at.values - batch.values)
     by_last = [at.features.mT @ pull, batch.points.mT @ pull, pull.sum(1, keepdim=True)]
     by_output = at.by_outputs[-1] * pull
     # The gradients' part is a derivative along a fixed direction, which passes forward as tangents.

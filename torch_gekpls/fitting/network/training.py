@@ -20,6 +20,7 @@ from ..constants import (
     GRADIENT_WEIGHT,
     LEARNING_RATE,
     MEMBERS,
+    MOST_RUNS_FOR_MORE,
     MOST_WEIGHT_STEPS,
     STEPS,
     STEPS_PER_ROOT,
@@ -41,6 +42,10 @@ class Training(NamedTuple):
     seed: int
 
 
+def member_count(n: int) -> int:
+    return MEMBERS[n > MOST_RUNS_FOR_MORE]
+
+
 def trained(task: Training, length: float = 1.0) -> Network:
     """With a weight of one, after `length` times the usual steps."""
     observations, generator = task.observations, torch.Generator().manual_seed(task.seed)
@@ -49,18 +54,19 @@ def trained(task: Training, length: float = 1.0) -> Network:
     # A warp leaves the values off their mean, but not far from a spread of one.
     level = known_mean(observations.values_or_nan(), 1)[:, None, None]
     table, widths = _table(observations, (points - centre) @ stretch, stretch, level)
-    members = torch.arange(MEMBERS, device=points.device)[:, None, None]
+    K = member_count(n)
+    members = torch.arange(K, device=points.device)[:, None, None]
 
-    matrices = [part.repeat(B, 1, 1).to(table) for part in _first_weights(d, generator)]
+    matrices = [part.repeat(B, 1, 1).to(table) for part in _first_weights(d, K, generator)]
     first, hidden, last = matrices
-    layers = [first, *hidden.unflatten(0, (B * MEMBERS, -1)).unbind(1)]
+    layers = [first, *hidden.unflatten(0, (B * K, -1)).unbind(1)]
     size = min(n, BATCH_RUNS[n > 10 * BATCH_RUNS[1]])
     weights = sum(part.numel() for part in matrices) // B
-    steps = min(round(STEPS_PER_ROOT * n**0.5), STEPS[1], int(MOST_WEIGHT_STEPS / weights))
+    steps = min(round(STEPS_PER_ROOT * n**0.5 / K), STEPS[1], int(MOST_WEIGHT_STEPS / weights))
     steps, optimizer = round(length * max(STEPS[0], steps)), Soap(matrices, DECAY)
     for step, rows in enumerate(_batches(n, size, steps, generator, points.device)):
         advance("training the network")
-        batch = Batch(*table[:, rows].repeat_interleave(MEMBERS, 0).split(widths, -1))
+        batch = Batch(*table[:, rows].repeat_interleave(K, 0).split(widths, -1))
         seen = (task.folds[:, None, rows, None] != members).flatten(0, 1)
         batch.on_values.mul_(seen), batch.on_gradients.mul_(seen)
         by_first, *by_hidden, by_last = loss_gradients(layers, last, batch)
@@ -72,9 +78,9 @@ def trained(task: Training, length: float = 1.0) -> Network:
         slopes = stretch[:, None] @ weights[:, :, :-1]
         return torch.cat([slopes, weights[:, :, -1:] - centre[:, None] @ slopes + shift], 2)
 
-    first, last = (part.double().unflatten(0, (B, MEMBERS)) for part in (first, last))
+    first, last = (part.double().unflatten(0, (B, K)) for part in (first, last))
     last = torch.cat([last[:, :, : -d - 1], on_points(last[:, :, -d - 1 :], level[:, None])], 2)
-    hidden = hidden.double().unflatten(0, (B, MEMBERS, -1))
+    hidden = hidden.double().unflatten(0, (B, K, -1))
     return Network(torch.ones_like(level[:, 0, 0]), on_points(first), hidden, last)
 
 
@@ -116,7 +122,7 @@ def _table(
     return torch.cat([part.float() for part in parts], -1), [part.shape[-1] for part in parts]
 
 
-def _first_weights(d: int, generator: torch.Generator) -> list[Tensor]:
+def _first_weights(d: int, members: int, generator: torch.Generator) -> list[Tensor]:
     """Small, so that the features grow from the data. A wide network has one layer less."""
     width = min(max(WIDTHS[0], 32 * math.ceil(WIDTH_PER_INPUT * d / 32)), WIDTHS[1])
 
@@ -129,8 +135,8 @@ def _first_weights(d: int, generator: torch.Generator) -> list[Tensor]:
         weights = draw(count, inputs, width) * FIRST_SIZE / inputs**0.5
         return torch.cat([weights, draw(count, 1, width) / 2], 1)
 
-    last = pad(draw(MEMBERS, width, 1) * FIRST_SIZE / width**0.5, (0, 0, 0, d + 1))
-    return [layers(MEMBERS, d), layers(MEMBERS * (1 + (width == WIDTHS[0])), width), last]
+    last = pad(draw(members, width, 1) * FIRST_SIZE / width**0.5, (0, 0, 0, d + 1))
+    return [layers(members, d), layers(members * (1 + (width == WIDTHS[0])), width), last]
 
 
 def _batches(

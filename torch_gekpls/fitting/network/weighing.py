@@ -18,7 +18,6 @@ from ..constants import (
     JUDGED_RUNS,
     LEAST_RUNS,
     LEAST_WORTH,
-    MEMBERS,
     NETWORK_ERROR,
     NETWORK_RUNS,
     NETWORK_RUNS_PER_INPUT,
@@ -26,7 +25,7 @@ from ..constants import (
 )
 from ..settings import AUTO
 from ..state import State
-from .training import Training, trained
+from .training import Training, member_count, trained
 
 
 def may_try(state: State) -> bool:
@@ -53,7 +52,8 @@ def network_of(state: State, trials: Tensor, seed: int) -> Network:
         state.fit.scaling.rotation,
     )
     X = state.runs.X[chosen, state.observed_runs]
-    task = Training(taken, folds(X, MEMBERS), None if rotation is None else rotation[chosen], seed)
+    left_out = folds(X, member_count(X.shape[1]))
+    task = Training(taken, left_out, None if rotation is None else rotation[chosen], seed)
     parts = entries(next(results(trained, [task], state.client))).values()
     return Network(
         *(x.new_zeros(len(trials), *x.shape[1:]).index_copy_(0, chosen, x) for x in parts)
@@ -64,8 +64,7 @@ def with_network(state: State, network: Network, seed: int) -> tuple[State, Held
     """A state of an exact solver with as much of it as helps, and that state's residuals."""
     whole = state.changed(network=network)
     (without, left), variance = state.held_out_with([whole], seed, JUDGED_RUNS)
-    x = state.observations.sites.points
-    unseen = network.values(x) - network.unseen_values(x, state.runs.X)
+    unseen = network.unseen_errors(state.observations.sites.points, state.runs.X)
     weight = best_weight(without, left + UNSEEN_SHARE * unseen) * network.weight
     if weight.any():
         state = state.retargeted(replace(state.fit, network=replace(network, weight=weight)))
