@@ -56,7 +56,17 @@ def public_names():
         return [spelled(f"{label}.{name}", getattr(kind, name)) for name in own]
 
     names = {}
-    for part in ("", "optimize", "botorch", "sklearn", "openmdao", "plots", "problems", "memory"):
+    for part in (
+        "",
+        "design",
+        "optimize",
+        "botorch",
+        "sklearn",
+        "openmdao",
+        "plots",
+        "problems",
+        "memory",
+    ):
         module = importlib.import_module(f"torch_gekpls.{part}".rstrip("."))
         names[module.__name__] = [] if part else members("model", Surrogate)
         for name in module.__all__:

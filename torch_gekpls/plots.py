@@ -13,12 +13,20 @@ from .models.surrogate import Surrogate, current
 from .support.checks import ArrayLike, as_tensor, integer
 from .support.reporting import import_extra
 
-__all__ = ["plot_history", "plot_importance", "plot_slice", "plot_summary", "plot_validation"]
+__all__ = [
+    "plot_field",
+    "plot_history",
+    "plot_importance",
+    "plot_slice",
+    "plot_summary",
+    "plot_validation",
+]
 
 _Z95 = 1.96
 _MOST_BARS = 15
 _MOST_POINTS = 300
 _SLICE_POINTS = 200
+_FIELD_TICKS = 5
 _FEASIBLE = 1e-6  # the optimiser's default tol
 _WIDE_RANGE = 100.0  # beyond it, a linear axis shows only the first runs
 
@@ -105,8 +113,56 @@ def plot_slice(
     return ax.figure
 
 
+def plot_field(
+    model: Surrogate, x: ArrayLike = None, y: ArrayLike = None, *, ax: Any = None
+) -> Any:
+    """All the outputs and their 95% band at a design x (d,), beside its true values y if given.
+
+    Without x, it is the run that was predicted worst when it was left out.
+    """
+    _output_name(model, 0)
+    if x is None:
+        mean, variance, error = (
+            part.reshape(len(part), -1) for part in model.leave_one_out(noise=True)
+        )
+        run = int((error / current(model).fit.scaling.spread.T).square().nansum(1).argmax())
+        mean, variance, y, title = (
+            mean[run],
+            variance[run],
+            (mean + error)[run],
+            f"Worst left-out run: row {run}",
+        )
+    else:
+        mean, variance, title = model.predict(x), model.predict_variance(x, noise=True), "Outputs"
+    names = current(model).runs.layout.output_labels()
+    if mean.numel() != len(names):
+        raise ValueError(f"x must be one design; got {mean.numel() // len(names)}")
+    middle, margin = (_column(part.flatten(), 0) for part in (mean, _Z95 * variance.sqrt()))
+    ax, places = ax or _new_axes()[0], np.arange(len(names))
+    ax.plot(places, middle, label="mean")
+    ax.fill_between(places, middle - margin, middle + margin, alpha=0.25, label="95% of new runs")
+    if y is not None:
+        if (values := as_tensor("y", y)).numel() != len(names):
+            raise ValueError(f"y has shape {tuple(values.shape)}; expected ({len(names)},)")
+        ax.plot(places, _column(values.flatten(), 0), "k.", ms=2, label="true")
+    ticks = places[:: -(-len(names) // _FIELD_TICKS)]
+    ax.set(xticks=ticks, xticklabels=[names[tick] for tick in ticks], title=title)
+    ax.legend()
+    return ax.figure
+
+
 def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> Any:
-    """The three plots side by side, with a row for each output."""
+    """Validation, importance and a slice, with a row for each output.
+
+    Of more than 12 outputs, it shows the field at one design and the output that varies most.
+    """
+    if current(model).runs.layout.is_field:
+        first, second, third = _new_axes(1, 3)
+        output = int(current(model).fit.scaling.spread.argmax())
+        plot_validation(model, X, y, output=output, ax=second)
+        plot_importance(model, output=output, ax=third)
+        design = () if X is None else (X[:1], as_tensor("y", y)[0])
+        return plot_field(model, *design, ax=first)
     axes = _new_axes(current(model).runs.layout.outputs or 1, 3)
     for output, (first, second, third) in enumerate(axes.reshape(-1, 3)):
         plot_validation(model, X, y, output=output, ax=first)

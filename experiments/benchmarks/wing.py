@@ -47,8 +47,8 @@ class Wing:
     attack in degrees. One analysis and its adjoints serve the objective and both constraints.
     """
 
-    def __init__(self, stations: int = 12) -> None:
-        self._problem = _assembled(_surface(stations))
+    def __init__(self, stations: int = 12, span_points: int = 31, **physics: bool) -> None:
+        self._problem = _assembled(_surface(stations, span_points) | physics)
         self._latest: tuple[bytes, np.ndarray, np.ndarray] | None = None
         self.x0 = np.concatenate([self._problem[name] for name in _DESIGN])
         sizes = [stations, stations, 1]
@@ -76,8 +76,8 @@ class Wing:
         return self._latest[1].copy(), self._latest[2].copy()
 
 
-def _surface(stations: int) -> dict[str, Any]:
-    shape = {"num_y": 31, "num_x": 2, "wing_type": "CRM", "symmetry": True}
+def _surface(stations: int, span_points: int) -> dict[str, Any]:
+    shape = {"num_y": span_points, "num_x": 2, "wing_type": "CRM", "symmetry": True}
     mesh, twist = generate_mesh({**shape, "num_twist_cp": stations})
     return {
         "name": "wing",

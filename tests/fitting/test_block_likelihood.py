@@ -119,9 +119,7 @@ def test_the_loss_and_the_held_out_errors_are_those_of_autograds_kernel():
 def test_derivatives_across_a_blocks_span_say_nothing_of_its_values():
     search, _, parameters = searched("projected", level=0)
     parameters["noise"][:, 1:] = -200
-    whole = Search(
-        search._observations, replace(search.data.blocks, is_projected=False), search.spec
-    )
+    whole = Search(search._shaping, replace(search.data.blocks, is_projected=False), search.spec)
     errors = [
         BlockLikelihood(one.data, parameters).held_out_errors()[..., 0] for one in (search, whole)
     ]

@@ -24,9 +24,17 @@ def warped_beside_plain():
     return model
 
 
+def above_taylor_points():
+    coarse = gk.GEKPLS(*data(), step=1e-4, kernel="matern52", trend="quadratic").fit()
+    X, y, dy = with_gradient(lambda x: coarse.predict(x) + x[:, 0].square(), uniform(6, 3, seed=4))
+    model = gk.fit(X, y, dy, low_fidelity=coarse)
+    assert model.coupling.weight > 0
+    return model
+
+
 # Between them, every branch of the module.
 MODELS = {
-    "taylor": lambda: gk.GEKPLS(*data(), step=1e-4, kernel="matern52", trend="quadratic").fit(),
+    "coarse": above_taylor_points,
     "discrepancy": lambda: gk.load(SAVED / "format2/discrepancy.gk"),
     "patches": lambda: gk.load(SAVED / "format3/patches-added.gk"),
     "network": lambda: gk.load(SAVED / "format4/network.gk"),

@@ -142,3 +142,11 @@ def test_a_model_without_skill_says_so(d):
     with pytest.warns(UserWarning, match="no better than a constant") as caught:
         gk.fit(uniform(40, d), torch.special.ndtri(uniform(40, seed=5)))
     assert len(caught) == 1
+
+
+def test_a_logarithm_ends_near_the_least_run_where_the_bounds_reach_zero():
+    X, box = 0.05 + uniform(25, 2), [[0, 0], [1.1, 1.1]]
+    model = gk.fit(X, X[:, 0] / X[:, 1].sqrt(), None, box)
+    assert "log_inputs=[0, 1]" in repr(model)
+    assert torch.equal(model.lens.log_floors[0, 0], X.amin(0) / 2)
+    assert model.predict([1.0, 0.0]) < 10

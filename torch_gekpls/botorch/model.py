@@ -267,7 +267,7 @@ class _Derivatives(AddedLossTerm):
 def _is_plain_kriging(state: State) -> bool:
     """Whether the prior of the values, conditioned on them, is the model."""
     plain = not (state.fit.scaling.bends or state.fit.levels.any() or state.fit.network.is_used)
-    return plain and state.backend.exact and state.size.slots == 1
+    return plain and state.coarse is None and state.backend.exact and state.size.slots == 1
 
 
 refuse_paths(Surrogate, SurrogateModel)

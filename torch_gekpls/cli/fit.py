@@ -5,17 +5,17 @@ import time
 
 import numpy as np
 import pandas as pd
-import torch
 
-from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit
+from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit, load
 from ..data.outliers import absurd_values, absurd_warning
+from ..data.runs import MOST_SEPARATE_OUTPUTS
 from ..fitting.automatic.report import skill_warning
 from ..io.tables.datasets import Dataset
 from ..models.surrogate import Surrogate, current
-from ..problems import nrmse, relative_error
 from ..support.reporting import listed, warn
 from .inputs import RunTables, run_files
 from .output import check_picture, check_targets, save_figure, tell
+from .verdict import error_lines
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
 _GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": IndirectGEK}
@@ -24,7 +24,7 @@ _HELD_OUT_RUNS = 100  # enough to tell a model from a constant
 
 
 def run(options: argparse.Namespace) -> None:
-    check_targets([options.save, options.plot], run_files(options))
+    check_targets([options.save, options.plot], [*run_files(options), options.low_fidelity])
     check_picture(options.plot)
     tables = RunTables.read(options)
     data = tables.dataset(options.output)
@@ -35,13 +35,8 @@ def run(options: argparse.Namespace) -> None:
     model = _fitted(options, data, train)
     print(f"model: {model}\ntime: {time.perf_counter() - start:.2f} s")
     held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
-    if held_out:
-        predicted = model.predict(held_out[0]).reshape(len(test), -1).T
-        actual = torch.tensor(held_out[1].to_numpy()).T
-        for output, scaled, relative in zip(
-            data.y.columns, nrmse(predicted, actual), relative_error(predicted, actual), strict=True
-        ):
-            print(f"held-out error of {output}: NRMSE {scaled:.4g}, relative error {relative:.4g}")
+    for line in error_lines(model, *held_out):
+        print(line)
     if options.save:
         model.save(options.save)
         print(f"saved: {options.save}")
@@ -67,11 +62,15 @@ def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:
     elif model in _VALUE_MODELS:
         warn(f"--model {model} uses values alone, and ignores the gradients")
         return
-    for output, pairs in zip(data.y.columns, data.pairing, strict=False):
+    pairings = list(zip(data.y.columns, data.pairing, strict=False))
+    is_long = len(pairings) > MOST_SEPARATE_OUTPUTS
+    for output, pairs in (pairings[0], pairings[-1]) if is_long else pairings:
         shown = [f"{name} <- {column}" for name, column in pairs.items()]
         if len(shown) > _MOST_PAIRS:
             shown = [*shown[:2], "...", f"{shown[-1]} ({len(shown)} pairs)"]
         print(f"gradients of {output}: {', '.join(shown)}")
+    if is_long:
+        print(f"gradients of the {len(pairings) - 2} outputs between: paired in the same way")
 
 
 def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,9 +99,12 @@ def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Sur
                 "--model auto chooses the kernel and the trend itself; name a model to set them"
             )
         limit = options.memory_limit_gb
-        return fit(X, y, dy, seed=options.seed, network=options.network, memory_limit_gb=limit)
-    if options.network is True:
-        raise ValueError(f"--network needs --model auto; {options.model} has none")
+        coarse = options.low_fidelity and load(options.low_fidelity, memory_limit_gb=limit)
+        chosen = {"seed": options.seed, "network": options.network, "memory_limit_gb": limit}
+        return fit(X, y, dy, low_fidelity=coarse, **chosen)
+    if options.network is True or options.low_fidelity:
+        flag = "--low-fidelity" if options.low_fidelity else "--network"
+        raise ValueError(f"{flag} needs --model auto; {options.model} has none")
     settings["memory_limit_gb"] = options.memory_limit_gb
     if options.model in _VALUE_MODELS:
         return _doubted(_VALUE_MODELS[options.model](X, y, **settings), y.index, options.seed)

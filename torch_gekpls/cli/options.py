@@ -33,6 +33,7 @@ def parser() -> argparse.ArgumentParser:
     whole.add_argument("--version", action="version", version=__version__)
     commands = whole.add_subparsers(required=True, dest="command")
     for name, flags, purpose in (
+        ("design", _design, "write designs to run as CSV: the first, or a model's next"),
         ("fit", _fit, "fit a model to a table of runs"),
         ("predict", _predict, "write a saved model's predictions as CSV"),
         ("suggest", _suggest, "write the next designs to run as CSV, to minimise an output"),
@@ -69,6 +70,23 @@ def _runs(command: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="for all that is random; 0 by default")
 
 
+def _design(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", type=Path, nargs="?", help="a file from fit --save; without it, the first designs")
+    ranges = "NAME=LOW:HIGH for each input; with a model, by default the range of its runs"
+    add("--bounds", **_SEVERAL, metavar="RANGE", help=ranges)
+    add("--count", type=int, default=1, help="how many designs")
+    add("--inputs", **_COLUMNS, help="their names or their number, for --bounds LOW:HIGH")
+    add(
+        "--candidates", type=Path, metavar="FILE", help="a table of the only designs to choose from"
+    )
+    add(
+        "--pending", type=Path, metavar="FILE", help="a table of designs that are running or failed"
+    )
+    add("--seed", type=int, default=0, help="for all that is random; 0 by default")
+    add("-o", "--out", type=Path, metavar="FILE", help="by default, standard output")
+
+
 def _fit(command: argparse.ArgumentParser) -> None:
     _runs(command)
     add = command.add_argument
@@ -80,6 +98,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add(
         "--network", nargs="?", type=_choice, const=True, default="auto", metavar="WHEN", help=tried
     )
+    coarse = "a saved model of cheaper runs, to build on"
+    add("--low-fidelity", type=Path, metavar="MODEL", help=coarse)
     held_out = "share of the rows to test on, not to train on"
     add("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
     add("--save", type=Path, metavar="MODEL", help="write the model, for predict and export")

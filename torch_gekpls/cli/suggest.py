@@ -9,15 +9,15 @@ from scipy.optimize import Bounds, NonlinearConstraint
 
 from ..io.tables.datasets import Dataset
 from ..io.tables.predictions import csv_text
-from ..io.tables.table import Table, key, matches
+from ..io.tables.table import Table
 from ..optimize import Optimizer
 from ..support.checks import integer
 from ..support.reporting import listed, warn
 from .inputs import RunTables, run_files
 from .output import check_picture, check_targets, save_figure, tell, write
+from .ranges import box_of, number
 
 _RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
-_RANGE = re.compile(r"(?:(.+)=)?([^:=]*):([^:=]*)")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     assert data.dy is not None
     X, values, slopes = data.X.to_numpy(), data.y.to_numpy() * signs, data.dy * signs[:, None]
     settings = {name: getattr(options, name) for name in ("tol", "global_search", "seed")}
-    optimizer = Optimizer(X[0], _bounds(options.bounds, [*data.X]), constraints, **settings)
+    optimizer = Optimizer(X[0], Bounds(*box_of(options.bounds, [*data.X])), constraints, **settings)
     optimizer.tell(X, values[:, 0], slopes[:, 0], values[:, 1:], slopes[:, 1:], at_once=count)
     result, done = optimizer.result, optimizer.done
     failed = np.isnan(result.history.fun)
@@ -80,7 +80,7 @@ def _limits(rules: Sequence[str], table: Table) -> dict[int, tuple[float, float]
     for rule in rules:
         if not (parts := _RULE.fullmatch(rule.strip())):
             raise ValueError(f"--constraints has {rule!r}; expected a rule such as 'Lift>=0.5'")
-        limit = _number("--constraints", parts[3], np.nan)
+        limit = number("--constraints", parts[3], np.nan)
         for column in table.find(parts[1]):
             low, high = limits.get(column, (-np.inf, np.inf))
             low = low if "<" in parts[2] else max(low, limit)
@@ -89,30 +89,3 @@ def _limits(rules: Sequence[str], table: Table) -> dict[int, tuple[float, float]
                 raise ValueError(f"--constraints allows no value of {table.names[column]}")
             limits[column] = low, high
     return limits
-
-
-def _bounds(ranges: Sequence[str], inputs: list[str]) -> Bounds:
-    """A later range replaces an earlier one."""
-    box = np.tile([-np.inf, np.inf], (len(inputs), 1))
-    for text in ranges:
-        if not (parts := _RANGE.fullmatch(text.strip())):
-            raise ValueError(f"--bounds has {text!r}; expected LOW:HIGH, or a name as in x1=0:2")
-        wanted, names = key(parts[1] or "*"), [key(name) for name in inputs]
-        chosen = [name == wanted for name in names]
-        if not any(chosen) and not any(chosen := [matches(n, wanted) for n in names]):
-            raise ValueError(f"--bounds has {text!r}, but the inputs are {listed(inputs)}")
-        low, high = _number("--bounds", parts[2], -np.inf), _number("--bounds", parts[3], np.inf)
-        if low > high:
-            raise ValueError(f"--bounds has {text!r}, whose lower bound is above its upper")
-        box[chosen] = low, high
-    return Bounds(*box.T)
-
-
-def _number(flag: str, text: str, default: float) -> float:
-    try:
-        number = float(text) if text.strip() else default
-    except ValueError:
-        number = np.nan
-    if np.isnan(number):
-        raise ValueError(f"{flag} has {text!r}, which is not a number")
-    return number

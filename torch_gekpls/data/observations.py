@@ -78,6 +78,10 @@ class Observations:
         sites = replace(Sites.of_values(self.sites.points), seen=seen)
         return Observations(sites, self.targets[:, :1], noise)
 
+    def less(self, known: Tensor) -> Observations:
+        """With a known part of the targets taken off."""
+        return replace(self, targets=(self.targets - known) * self.sites.mask())
+
     def values_or_nan(self) -> Tensor:
         """(B, n), NaN where none was observed."""
         return self.targets[:, 0].where(self.sites.mask()[:, 0], torch.nan)

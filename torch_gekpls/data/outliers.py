@@ -1,5 +1,6 @@
 """Finds the few wild gradients and values that would spoil a fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..support.reporting import listed, warn
 from ..support.tensors import take_rows
 from .neighbours import nearest
-from .runs import Runs
+from .runs import MOST_SEPARATE_OUTPUTS, Runs
 
 _STEEP = 4.0
 _NEIGHBOURS = 6
@@ -63,8 +64,26 @@ def without_wild_gradients(runs: Runs, reference: Runs) -> tuple[Runs, Tensor]:
     return replace(runs, dy=dy), wild.sum(1)
 
 
+def without_failed_adjoints(runs: Runs) -> Runs:
+    """A field without the gradients of the runs in which most of its outputs have wild ones."""
+    if runs.dy is None:
+        return runs
+    failed = _in_most_outputs(lambda some: _wild_gradients(some, some), runs)[..., None]
+    return replace(runs, dy=runs.dy.masked_fill(failed, torch.nan)) if failed.any() else runs
+
+
+def _in_most_outputs(flags: Callable[[Runs], Tensor], runs: Runs) -> Tensor:
+    """(B, n). A failure shows in most outputs of a field, and a feature that moves in a few."""
+    k = runs.layout.outputs or 1
+    fits = torch.arange(len(runs.X), device=runs.X.device).view(-1, k)
+    found = [flags(runs.of_fits(row[:: -(-k // MOST_SEPARATE_OUTPUTS)])) for row in fits]
+    return torch.stack([2 * part.sum(0) > len(part) for part in found]).repeat_interleave(k, 0)
+
+
 def absurd_values(runs: Runs) -> Tensor:
     """(B, n): values beyond a gap that the tail of the others cannot explain, as a failure's 99."""
+    if runs.layout.is_field:
+        return _in_most_outputs(absurd_values, runs)
     absurd = torch.zeros_like(runs.y, dtype=torch.bool)
     width = runs.X.amax(1, keepdim=True) - runs.X.amin(1, keepdim=True)
     for trial, values in enumerate(runs.y):

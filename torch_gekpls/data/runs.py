@@ -17,7 +17,10 @@ from ..support.checks import (
     require_finite,
 )
 from ..support.reporting import warn
-from ..support.tensors import take_rows
+from ..support.tensors import map_tensors, take_rows
+
+# With more outputs, `gk.fit` shares its work among them. Up to it, that would save little time.
+MOST_SEPARATE_OUTPUTS = 12
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class Layout:
     outputs: int | None
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
+
+    @property
+    def is_field(self) -> bool:
+        return (self.outputs or 1) > MOST_SEPARATE_OUTPUTS
 
     def output_labels(self) -> tuple[str, ...]:
         """The outputs' names, or made-up ones."""
@@ -72,6 +79,8 @@ class Layout:
     def share(self, array: Tensor) -> Tensor:
         """(*trials, a, b) to (B, a, b), repeated for each output."""
         flat = array.reshape(-1, *array.shape[-2:])
+        if self.is_field and not self.trials:  # thousands of copies would fill the memory
+            return flat.clone().expand(self.outputs or 1, -1, -1)
         return flat.repeat_interleave(self.outputs or 1, 0)
 
     def flatten(self, array: Tensor) -> Tensor:
@@ -113,6 +122,13 @@ class Runs:
     def sliced(self, rows: slice) -> Runs:
         views: dict = {name: value[:, rows] for name, value in self.columns().items()}
         return replace(self, **views)
+
+    def of_fits(self, fits: Tensor) -> Runs:
+        """Some outputs of one trial, which keep their names."""
+        labels = self.layout.output_labels()
+        names = [labels[fit % len(labels)] for fit in fits.tolist()]
+        layout = Layout((), len(names), self.layout.input_names, tuple(names))
+        return replace(map_tensors(self, lambda tensor: tensor[fits]), layout=layout)
 
     def starts_with(self, other: Runs) -> bool:
         first = self.sliced(slice(other.X.shape[1]))

@@ -42,6 +42,7 @@ class BlockData:
     shapes: Tensor  # (·, H, D, D), whose mix is Λ
     diagonal_shapes: int  # how many of them come first, and take each input's own scale
     linear: Tensor | None  # (·,): whether the trend is; None if it is in no block
+    given: Tensor | None = None  # (·, slots, b): one more term of the trend, which comes last
 
 
 class BlockLikelihood:
@@ -150,6 +151,8 @@ class BlockLikelihood:
         if linear is not None:
             basis[:, 0, :, 1:] = self.points * linear[:, None, None]
             basis[:, 1:, :, 1:].diagonal(0, 1, 3).copy_(linear[:, None, None])
+        if self.data.given is not None:
+            basis = torch.cat([basis, self.data.given[..., None]], -1)
         return (basis if sites.seen is None else basis * sites.seen[..., None]).flatten(1, 2)
 
 

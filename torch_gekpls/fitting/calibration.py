@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.observations import Observations, Sites
 from ..solvers.process import VARIANCE_FLOOR
-from ..support.tensors import EPS, TINY, known_mean
+from ..support.tensors import EPS, TINY, in_chunks, known_mean
 from .fit import Fit
 
 _LEVEL, _NORMAL_QUANTILE = 0.95, 1.959964
@@ -77,12 +77,17 @@ def calibrated(
         residuals.latent.maximum(EPS * fit.parameters.variance.exp()[:, None]),
     )
     logs = torch.linspace(-4, 4, 33, dtype=squares.dtype, device=squares.device)
-    variances = latent[:, None] * logs.exp()[:, None] + residuals.noise[:, None]
-    ratios, count = squares[:, None] / variances, squares.isfinite().sum(1)
-    # Student's t with four degrees of freedom, so that a few wild runs do not decide.
-    scale = known_mean(ratios.sqrt(), -1).square()[..., None] + TINY
-    terms = (variances * scale).log() / 2 + 2.5 * (ratios / scale / 4).log1p()
-    best = logs[(terms.nansum(-1) + (logs / _RATIO_SPREAD).square() / 2).argmin(1)].exp()
+
+    def losses(logs: Tensor) -> Tensor:
+        """Student's t with four degrees of freedom, so that a few wild runs do not decide."""
+        variances = latent[:, None] * logs[..., None].exp() + residuals.noise[:, None]
+        ratios = squares[:, None] / variances
+        scale = known_mean(ratios.sqrt(), -1).square()[..., None] + TINY
+        terms = (variances * scale).log() / 2 + 2.5 * (ratios / scale / 4).log1p()
+        return terms.nansum(-1) + (logs / _RATIO_SPREAD).square() / 2
+
+    best = logs[in_chunks(losses, logs[None], squares.numel()).argmin(1)].exp()
+    count = squares.isfinite().sum(1)
     factor = _factor(squares / (latent * best[:, None] + residuals.noise), least=3)
     seen = sites.mask()
     free = count - _SPENT_ROWS * seen[:, 0].sum(1) / seen.sum((1, 2)).clamp_min(1)

@@ -94,6 +94,7 @@ AGREEMENT = 3e-5  # values that the gradients give to within this leave only rou
 LEAST_MISFIT = 1e-10  # the variance to which the round-off of a solve lets values agree
 MOST_DISCREPANCY = 1e6  # δ's variance over f's, so that f stays above δ's round-off
 CONDITIONAL_RESIDUALS = (1e-4, 1e-3)  # of the iteration: well within any δ that matters
+ITERATED_ERROR = 2e-3  # by which the held-out errors of two rough solves differ by chance (peak)
 WEIGHED_VALUES = 200  # enough to fix a discrepancy's few parameters
 WHITE_SHARE = 0.25  # of the values' misfit, that stands for a covariance which is out of reach
 SEARCHED_GAIN = 3.0  # a common gain within this factor is left to the likelihood
@@ -125,6 +126,24 @@ JUDGED_RUNS = 200  # that set its weight
 UNSEEN_SHARE = 0.8
 ENSEMBLE_GAIN = 1.3  # on the best weight for one member, whose own scatter shrinks that
 
+
+# A coarse model.
+COARSE_POWERS = (0.5, 1.0, 1.5, 2.0)  # one is the logarithm, and two nears a reciprocal (fuel burn)
+COARSE_EVIDENCE = 0.1  # for each row; a useless one reached 0.07 by chance (wing, n=5)
+GUIDING_RUNS = 300  # of its own, whose gradients shape the metric
+# Held-out errors of few runs are mostly chance. To overrule the likelihood they need a margin of
+# the first over the number of runs, and a model whose error is below the second (wing, n=5).
+FEW_RUNS_MARGIN, SKILLED_ERROR = 10.0, 0.5
+
+# Many outputs. The least and the usual most leaders, so that a field takes about ten times as long
+# as one output; and how many may have followers.
+LEADERS = (5, 8, 16)
+# The factor on its own error for which a leader is worth it: up to the usual most, and beyond.
+LEADER_GAINS = (1.25, 5.0)
+NEGLIGIBLE_ERROR = 1e-5  # of an output's spread: such gains are no reason to go on
+FIELD_RIDGE = 0.05  # an output is unrelated if the others leave this share of its variance
+SKETCH_ROWS = 256  # enough to tell a correlation
+FOLLOWERS_AT_A_TIME = 1000  # whose work arrays are about as large as the factor
 
 # Many runs.
 FEW_RUNS, FEW_ROWS, PROBED_ERRORS = 300, 1500, 2000  # of a first exact model, and to judge it on

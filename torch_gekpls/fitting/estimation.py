@@ -73,7 +73,11 @@ class Estimate:
 
 
 class Search:
-    """With `precision` (B, d), that is the only shape, and the axes stay as they are."""
+    """With `precision` (B, d), that is the only shape, and the axes stay as they are.
+
+    `given` is a further term of the trend, at the same sites. The gradients of a `guide`, which
+    are no part of the observations, then make the rotated shape.
+    """
 
     def __init__(
         self,
@@ -81,11 +85,14 @@ class Search:
         blocks: Blocks,
         spec: ModelSpec,
         precision: Tensor | None = None,
+        given: Observations | None = None,
+        guide: Observations | None = None,
     ) -> None:
         # A block is too small for a curved trend. It keeps a linear one for itself, since to
         # remove that beforehand would remove the sign of a long length scale.
         curved = Trend.at(spec.levels * (spec.levels > LINEAR))
-        self._observations = observations = without_trend(observations, curved)
+        observations = without_trend(observations, curved)
+        self._shaping, self._is_guided = guide or observations, guide is not None
         (_, n, d), slots = observations.sites.points.shape, observations.sites.slots
         self.spec, taken = spec, observations.take(blocks.runs)
         self.span = span = blocks.span(taken)
@@ -94,16 +101,20 @@ class Search:
         shapes = each.diag_embed() if span is None else span.mT[:, None] * each[:, :, None]
         shapes = shapes if span is None else shapes @ span[:, None]
         self._rotates = None
-        judged = blocks.count > 1 or n >= RUNS_PER_AXIS * d
+        judged = self._is_guided or blocks.count > 1 or n >= RUNS_PER_AXIS * d
         if spec.rotates and judged and precision is None and slots > 2:
-            root = rotated_shape(observations, blocks.runs if blocks.count > 1 else None)
+            if guide is not None:
+                root = blocks.each(rotated_shape(guide))
+            else:
+                root = rotated_shape(observations, blocks.runs if blocks.count > 1 else None)
             root, self._rotates = (
                 root if span is None else span.mT @ root,
                 has_whole_gradients(observations),
             )
             shapes = torch.cat([shapes, (root @ root.mT)[:, None]], 1)
         linear = blocks.each(spec.levels >= LINEAR) if spec.levels.any() else None
-        self.data = BlockData(blocks, along(taken, span), shapes, each.shape[1], linear)
+        term = None if given is None else along(given.take(blocks.runs), span).targets
+        self.data = BlockData(blocks, along(taken, span), shapes, each.shape[1], linear, term)
         self.rows = blocks.total(self.data.observations.sites.mask().sum((1, 2)))
 
         variance = RANGES["variance"]._replace(most=math.log(spec.most_variance))
@@ -167,7 +178,8 @@ class Search:
             # In a single block the axes have seen the data, so their angles are charged for.
             d, H = self._diagonals.shape[-1], self.data.shapes.shape[1]
             last = torch.arange(H, device=kinds.device) == H - 1
-            options.append(("shapes", last, EVIDENCE + d * (d - 1) / 2 * is_exact, 0))
+            angles = d * (d - 1) / 2 * (is_exact and not self._is_guided)
+            options.append(("shapes", last, EVIDENCE + angles, 0))
         options.append(("noise", (kinds == ON_VALUES) & ~required, EVIDENCE, values))
         for name, entries, needed, reparable in options:
             without = parameters | {name: parameters[name].masked_fill(entries, OFF)}
@@ -192,7 +204,7 @@ class Search:
         if "scales" in parameters:
             precision = precision * parameters["scales"].exp()
         if self._rotates is not None and (turns := parameters["shapes"][:, H:] > OFF).any():
-            root = rotated_shape(self._observations)
+            root = rotated_shape(self._shaping)
             metric = torch.baddbmm(precision.diag_embed(), root * weights[:, H:, None], root.mT)
             spectrum, axes = torch.linalg.eigh(metric)
             axes = axes.where(

@@ -17,6 +17,7 @@ from ..kernels.profiles import MATERN, Profile
 from ..kernels.terms import Term
 from ..kernels.trends import Trend
 from ..solvers.process import PosteriorMean, Process
+from .coupling import Coupling
 from .objective import Family
 from .parameters import Parameters
 
@@ -99,6 +100,7 @@ class Fit:
     input_transform: InputTransform = field(default_factory=InputTransform)
     discrepancy: Discrepancy = field(default_factory=Discrepancy)
     network: Network = field(default_factory=Network)
+    coupling: Coupling = field(default_factory=Coupling)
 
     def family(self) -> Family:
         mixing = None if self.weights is None else self.weights.square()
@@ -124,8 +126,7 @@ class Fit:
         observations, network = observe(runs, self.scaling), self.network
         if not network.is_used:
             return observations
-        given = observations.sites.rows_of(network.values, network.gradients)
-        return replace(observations, targets=observations.targets - given)
+        return observations.less(observations.sites.rows_of(network.values, network.gradients))
 
     def with_network(self, left: PosteriorMean) -> PosteriorMean | WithNetwork:
         """The whole mean, from that of what the network leaves."""

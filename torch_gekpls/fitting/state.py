@@ -21,22 +21,26 @@ from ..data.scaling import Scaling
 from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
 from ..solvers.backends import BACKENDS, choose_backend
-from ..solvers.dense import DenseSolver
+from ..solvers.dense import Dense, DenseSolver
 from ..solvers.matrix_free import held_out_folds
 from ..solvers.process import PosteriorMean
 from ..solvers.protocols import Backend, Size, Solver, Summary, System
+from ..solvers.shared import SharedSolver
 from ..support.memory import default_limit_gb
 from ..support.tensors import differing, map_tensors, plain_tensors
 from .calibration import HeldOutResiduals, rescaled
+from .coupling import CoarseModel, Coupling
 from .fit import Fit, WithNetwork
 from .objective import Objective
 from .parameters import Parameters
 from .parts import Facts, Metric, Observer, Part
 from .settings import AUTO, Settings
+from .sharing import alike_fits
 
 Derived = TypeVar("Derived")
 # All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
 _AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients", "fitted"}
+_BEFORE_OBSERVING = ("input_transform.", "scaling.", "choices.", "network.", "coupling.")
 # The summary's count of the last runs, which it lacks and the solver takes in exactly; and the
 # most rows of those, which take about a second.
 _ADDED, _MOST_ADDED_ROWS = "added_runs", 2000
@@ -54,6 +58,7 @@ class Fitter(Part):
     """Turns a state into a fitted one."""
 
     values_last = False  # as in `System`
+    shares_factors = False  # among the fits that have one matrix
 
     @abstractmethod
     def fit(self, state: State, effort: Effort) -> State: ...
@@ -125,6 +130,7 @@ class State:
     fit: Fit
     source: RunsInDask | None = None  # of which `runs` is a sample
     client: Any = None
+    coarse: CoarseModel | None = None  # in the trend, as far as `fit.coupling` says
     warnings: dict[str, str | None] = field(default_factory=dict)  # the last fit's, by kind
     cache: Cache = field(default_factory=Cache)
 
@@ -165,10 +171,7 @@ class State:
         changes, cache = differing(self.fit, fit), self.cache
         if cache.before_added is None:  # added runs are weighed by the calibration
             changes -= _AFTER_THE_SOLVE
-        rescaled = any(
-            name.startswith(("input_transform.", "scaling.", "choices.", "network."))
-            for name in changes
-        )
+        rescaled = any(name.startswith(_BEFORE_OBSERVING) for name in changes)
         kept = Cache(summary=cache.summary) if changes else cache
         return replace(
             self, fit=fit, cache=replace(kept, observed={} if rescaled else cache.observed)
@@ -179,6 +182,15 @@ class State:
 
     def with_runs(self, runs: Runs) -> State:
         return replace(self, runs=runs, cache=Cache())
+
+    def of_fits(self, fits: Tensor) -> State:
+        """Some outputs of one trial, in a model without a summary or a coarse level."""
+        fit = map_tensors(self.fit, lambda tensor: tensor[fits] if tensor.ndim else tensor)
+        return State(self.recipe, self.runs.of_fits(fits), self.conflicts[fits], fit)
+
+    def with_coarse(self, coarse: CoarseModel) -> State:
+        """Of which the next fit decides how much to use."""
+        return replace(self, coarse=coarse).changed(coupling=Coupling.unused(self.runs.y))
 
     def with_solver(self, solver: Solver | None) -> State:
         """With a solver that is already at hand, or with None to free the present one."""
@@ -197,7 +209,8 @@ class State:
         """With more runs, and the solver's work on the old ones reused where it can be."""
         runs, conflicts = _merged(self.recipe, self.runs.extend(new))
         learned = self.fit.learned | required_noise(conflicts)
-        state = State(self.recipe, runs, conflicts, replace(self.fit, learned=learned))
+        fit = replace(self.fit, learned=learned)
+        state = State(self.recipe, runs, conflicts, fit, coarse=self.coarse)
         state.require_memory(model)
         # A duplicate can change what an old row holds, or call for noise.
         if state.backend is not self.backend or differing(self.fit, state.fit):
@@ -205,6 +218,8 @@ class State:
         if not runs.starts_with(self.runs):
             return state
         state = replace(state, client=self.client)
+        if self._shares:
+            return state
         if self.backend.exact:
             return state.with_solver(self.backend.extend(self.solver, state.observations))
         summary = dict(self.summary)
@@ -228,7 +243,8 @@ class State:
             made_for, summary = self.cache.summary
             moved = {name: function(tensor) for name, tensor in summary.items()}
             cache.summary = map_tensors(made_for, function), moved
-        return replace(self, runs=runs, conflicts=function(self.conflicts), fit=fit, cache=cache)
+        conflicts, coarse = function(self.conflicts), self.coarse and self.coarse.mapped(function)
+        return replace(self, runs=runs, conflicts=conflicts, fit=fit, coarse=coarse, cache=cache)
 
     def __getstate__(self) -> dict[str, Any]:
         lasting = Cache(summary=self.cache.summary)
@@ -256,7 +272,17 @@ class State:
         return choose_backend(self.size, self.memory_limit_gb, exact=True)
 
     def require_memory(self, model: str) -> None:
-        self.backend.require_memory(self.size, self.memory_limit_gb, model)
+        size = self.size
+        if self._shares:  # they are factorised in turn, so the work arrays count only once
+            size = size._replace(trials=1 + len(self._alike()) // 2)
+        self.backend.require_memory(size, self.memory_limit_gb, model)
+
+    @property
+    def _shares(self) -> bool:
+        return self.recipe.fitter.shares_factors and isinstance(self.backend, Dense)
+
+    def _alike(self) -> list[Tensor]:
+        return alike_fits(self.runs, self.fit)
 
     def require_likelihood(self) -> None:
         if not self.backend.exact:
@@ -283,8 +309,27 @@ class State:
 
     @property
     def observations(self) -> Observations:
-        observe = self.recipe.observer.observe
-        return self.observed("all", lambda: observe(self.runs.sliced(self.observed_runs), self.fit))
+        """What the network and the coarse model leave to the process."""
+
+        def left() -> Observations:
+            whole = self.recipe.observer.observe(self.runs.sliced(self.observed_runs), self.fit)
+            return whole if self.coarse_part is None else whole.less(self.coarse_part)
+
+        return self.observed("all", left)
+
+    @property
+    def coarse_part(self) -> Tensor | None:
+        """Of the targets, (B, slots, n). Only exact solvers have one."""
+        coarse, fit = self.coarse, self.fit
+        if coarse is None or not fit.coupling.is_used:
+            return None
+
+        def targets() -> Tensor:
+            return fit.coupling.observed(
+                coarse.at(self.runs), fit.input_transform, fit.scaling
+            ).targets
+
+        return self.observed("coarse part", targets)
 
     def held_out_residuals(self, seed: int, enough: int | None = None) -> HeldOutResiduals:
         n = self.observations.targets.shape[-1]  # runs that were added to a summary have none
@@ -312,12 +357,16 @@ class State:
 
     def residuals(self, errors: Tensor, variance: Tensor) -> HeldOutResiduals:
         """From what a solver gives, at all the observed runs."""
-        X = self.runs.X[:, self.observed_runs]
-        return HeldOutResiduals.of(self.fit, self.observations, X, errors, variance)
+        X, held = self.runs.X[:, self.observed_runs], self.observations
+        held = held if self.coarse_part is None else held.less(-self.coarse_part)
+        return HeldOutResiduals.of(self.fit, held, X, errors, variance)
 
     @property
     def mean(self) -> PosteriorMean | WithNetwork:
-        """Of the scaled values, where the solver's is of what the network leaves."""
+        """Of the scaled values, where the solver's is of what the network leaves.
+
+        It lacks the coarse model's part, which is a function of the user's points.
+        """
         return self.fit.with_network(self.solver.mean)
 
     def all_runs(self) -> RunsInMemory | RunsInDask:
@@ -357,6 +406,8 @@ class State:
         return self.cache.solver
 
     def _solved(self) -> Solver:
+        if self._shares:
+            return SharedSolver(self.observations, self.fit.process(), self._alike())
         if not (count := int(self.summary.get(_ADDED, 0))):
             return self.backend.solve(self.system(self.observations), self.summary)
         covered, observe = self.runs.X.shape[1] - count, self.recipe.observer.observe

@@ -43,6 +43,10 @@ _FLAT = {
     "state/network.first": "network.first",
     "state/network.hidden": "network.hidden",
     "state/network.last": "network.last",
+    "state/coupling.weight": "coupling.weight",
+    "state/coupling.shift": "coupling.shift",
+    "state/coupling.spread": "coupling.spread",
+    "state/coupling.warp": "coupling.warp",
 }
 # Those that are stored with the trials and outputs as leading dimensions.
 _SHAPED = {
@@ -65,9 +69,13 @@ _SHAPED = {
 }
 # Those that stand side by side in "hyperparameters".
 _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")
+# The key of a coarse model's header, and the prefix of its tensors.
+_COARSE = "low_fidelity"
+
+Contents = tuple[dict[str, Any], dict[str, Tensor]]
 
 
-def export_state(model: str, state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def export_state(model: str, state: State) -> Contents:
     layout, fit = state.runs.layout, entries(state.fit)
     kept = state.backend.packed(state.summary)
     # Another CPU might need another nugget, and so predict otherwise.
@@ -84,6 +92,12 @@ def export_state(model: str, state: State) -> tuple[dict[str, Any], dict[str, Te
     tensors |= {f"solver/{name}": x for name, x in kept.items()}
     tensors["hyperparameters"] = torch.column_stack([fit[name] for name in _HYPERPARAMETERS])
     return header, {key: tensor for key, tensor in tensors.items() if tensor is not None}
+
+
+def with_coarse(fine: Contents, coarse: Contents) -> Contents:
+    """A model's contents, with those of its coarse level inside."""
+    nested = {f"{_COARSE}/{key}": tensor for key, tensor in coarse[1].items()}
+    return fine[0] | {_COARSE: coarse[0]}, fine[1] | nested
 
 
 @dataclass(frozen=True)
@@ -103,6 +117,11 @@ class Saved:
             for name, value in self.header["layout"].items()
         }
         return Runs(Layout(**layout), **self._group("runs/"))
+
+    def coarse(self) -> "Saved | None":
+        if _COARSE not in self.header:
+            return None
+        return Saved(self.version, self.header[_COARSE], self._group(f"{_COARSE}/"))
 
     def restored(self, blank: State) -> State:
         """`blank` is the unfitted state of the same kind of model, on these runs."""

@@ -51,6 +51,10 @@ def _transforms(state: State) -> Facts:
     facts: Facts = {"noise_std": 0, "length_scales": f"{summary(scales)} of the ranges"}
     facts["warp"] = summary(Warp(scaling.warp).bends, ("none", "log"))
     facts["network"] = summary(state.fit.network.weight)
+    if (coupling := state.fit.coupling).weight is not None:
+        facts["low_fidelity"] = summary(
+            coupling.weight * scaling.spread[:, 0] / coupling.spread[:, 0]
+        )
     if scaling.rotation is not None:
         facts["relative_gradient_noise"] = 0
         facts["axes"] = summary(scaling.rotates, ("inputs", "rotated"))

@@ -9,18 +9,25 @@ from ..data import sources
 from ..data.outliers import without_absurd_runs
 from ..data.runs import Runs, check_runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
+from ..fitting.automatic.field import Field
 from ..fitting.automatic.fitter import Automatic
+from ..fitting.constants import LEADERS
 from ..fitting.many_runs.fitter import ManyRuns
 from ..fitting.metrics import PerInput
 from ..fitting.observers import AllDerivatives, Values
 from ..fitting.settings import AUTO, Settings
 from ..fitting.state import Fitter, Recipe, State
 from ..solvers.backends import BACKENDS, choose_backend
+from ..solvers.dense import dense_elements
 from ..solvers.protocols import Size
 from ..support.checks import ArrayLike, check_seed, one_of
-from ..support.memory import default_limit_gb
+from ..support.memory import default_limit_gb, gigabytes
 from ..support.tensors import plain_tensors
-from .surrogate import Surrogate, adopt, current
+from .coarse import Level
+from .surrogate import Surrogate, adopt, current, kind_of
+
+# At d=100 and n=100, eight leaders with dense factors take as long as this many iterated fits.
+_OUTPUTS_FOR_LARGE_FACTORS = 80
 
 
 def _unfitted(runs: Runs, fitter: Fitter, settings: Settings) -> State:
@@ -33,6 +40,13 @@ class AutoGEK(Surrogate):
 
     def __init__(self, runs: Runs, settings: Settings) -> None:
         super().__init__(_unfitted(runs, Automatic(), settings))
+
+
+class FieldGEK(Surrogate):
+    """The same for many outputs, which share a few sets of hyperparameters and their factors."""
+
+    def __init__(self, runs: Runs, settings: Settings) -> None:
+        super().__init__(_unfitted(runs, Field(), settings))
 
 
 class PatchedGEK(Surrogate):
@@ -52,6 +66,15 @@ class InducingGEK(Surrogate):
         super().__init__(_unfitted(runs, ManyRuns(is_summed=True), settings))
 
 
+def _is_shared(runs: Runs, settings: Settings, size: Size, limit_gb: float) -> bool:
+    """Whether the outputs share dense factors. Those are slower than iterating, but only once."""
+    if not runs.layout.is_field or settings.network is True or settings.solver == "matrix-free":
+        return False
+    fits_in = gigabytes(dense_elements(LEADERS[1], size.n, size.slots)) <= 2 * limit_gb
+    repays = fits_in and (runs.layout.outputs or 1) >= _OUTPUTS_FOR_LARGE_FACTORS
+    return settings.solver == "dense" or BACKENDS["dense"].suits(size, limit_gb) or repays
+
+
 @plain_tensors()
 def fit(
     X: ArrayLike,
@@ -60,6 +83,7 @@ def fit(
     bounds: ArrayLike = None,
     *,
     seed: int = 0,
+    low_fidelity: Surrogate | None = None,
     network: bool | str = "auto",
     solver: str = "auto",
     inducing_points: int | None = None,
@@ -70,10 +94,12 @@ def fit(
 
     Args:
         X: points `(..., n, d)`. Leading dimensions are independent trials.
-        y: values `(..., n)`, or `(..., n, k)` for k independent outputs.
+        y: values `(..., n)`, or `(..., n, k)` for k outputs. More than 12 share their work.
         dy: gradients `(..., n, d)`, or `(..., n, k, d)`. NaN marks an unknown derivative.
         bounds: `(2, d)`, lower then upper; by default the range of X.
         seed: for the subsets on which the choices are made.
+        low_fidelity: a fitted model of cheaper runs of the same inputs and outputs. It becomes a
+            part of the trend, as far as these runs bear it out.
         network: whether to try a small neural network in the trend, which learns shocks and other
             local features; `"auto"` tries it from about 200 runs on, unless the fit is close.
         solver: `"dense"`, `"matrix-free"`, `"patches"`, `"inducing"`, or `"auto"` to choose by
@@ -92,6 +118,9 @@ def fit(
         raise ValueError(f"client must be a dask.distributed.Client; got {client!r}")
     if client is not None and not sources.is_running(client):
         raise ValueError(f"client is {client.status}; pass a running one, or none")
+    if low_fidelity is not None and not isinstance(low_fidelity, Surrogate):
+        kind = type(low_fidelity).__name__
+        raise ValueError(f"low_fidelity must be a fitted torch_gekpls model; got {kind}")
     settings = Settings(network=network, solver=solver, inducing_points=inducing_points)
     settings = replace(settings, memory_limit_gb=memory_limit_gb).checked(d=1)
     if inducing_points is not None:
@@ -113,9 +142,18 @@ def fit(
     if source is not None and (solver != "inducing" or len(source) <= sources.SAMPLE_RUNS):
         runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
     runs = without_absurd_runs(runs, getattr(y, "index", None) if hasattr(y, "iloc") else None)
-    kind = {"inducing": InducingGEK, "patches": PatchedGEK}.get(solver, AutoGEK)
-    model = kind(runs, replace(settings, solver=solver))
+    make = {"inducing": InducingGEK, "patches": PatchedGEK}.get(solver, AutoGEK)
+    if make is AutoGEK and _is_shared(runs, settings, size, limit) and low_fidelity is None:
+        make, solver = FieldGEK, "dense"
+    model = make(runs, replace(settings, solver=solver))
     state = replace(current(model), source=source, client=client)
+    if low_fidelity is not None:
+        if make is not AutoGEK:
+            raise ValueError(
+                f"low_fidelity needs an exact solver, not {solver!r}; so many fine runs have no "
+                "use for a coarse model"
+            )
+        state = state.with_coarse(Level.under(runs, kind_of(low_fidelity), current(low_fidelity)))
     if source is not None:
         elsewhere = state.fit.levels.new_tensor(len(source) - n)
         state = state.with_fit(state.fit.choosing(runs_elsewhere=elsewhere))

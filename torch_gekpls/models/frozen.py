@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ..data.input_transform import InputTransform
 from ..data.observations import Sites
 from ..data.warping import Warp
+from ..fitting.coupling import Coupling
 from ..fitting.state import State
 from ..kernels.expansion import Expansion
 from ..kernels.network import Network
@@ -13,6 +14,8 @@ from ..kernels.patchwork import Cells, Patchwork
 from ..kernels.profiles import Profile
 from ..kernels.trends import CONSTANT, QUADRATIC
 from ..solvers.process import PosteriorMean
+from ..support.tensors import entries
+from .coarse import Level
 
 
 class _Constants(nn.Module):
@@ -104,6 +107,20 @@ class _Members(_Constants):
         return network.values_at_once(x * held["unit"])
 
 
+class _Coarse(_Constants):
+    """The coarse model's part of the scaled values, from the user's points."""
+
+    def __init__(self, level: Level, coupling: Coupling) -> None:
+        super().__init__()
+        self.model = FrozenMean(level.state)
+        self._hold(order=coupling.weight.new_tensor(level.order).long(), **entries(coupling))
+
+    def forward(self, X: Tensor) -> Tensor:
+        held: dict = self._buffers
+        coupling = Coupling(held["weight"], held["shift"], held["spread"], held["warp"])
+        return coupling.values(self.model.of_fits(X.index_select(-1, held["order"])))
+
+
 class FrozenMean(_Constants):
     """Maps queries to what `predict` gives. It holds copies, and no reference to the model."""
 
@@ -133,27 +150,32 @@ class FrozenMean(_Constants):
             self.sums.append(_Patches(mean.patchwork, unit))
         if state.fit.network.is_used:
             self.sums.append(_Members(state.fit.network, unit))
+        if isinstance(state.coarse, Level) and state.fit.coupling.is_used:
+            self.coarse = _Coarse(state.coarse, state.fit.coupling)
 
     def forward(self, Xq: Tensor) -> Tensor:
         if not self.trials and self.outputs is None and Xq.ndim == 2:
-            return self._mean(Xq)[0]
+            return self.of_fits(Xq)[0]
         d, k = self._buffers["centre"].shape[-1], self.outputs or 1  # type: ignore[union-attr]
         Xq = Xq if Xq.ndim > 1 else Xq.reshape(-1, d)
         if self.trials:
             sets = Xq.expand(*self.trials, -1, -1)[..., None, :, :].expand(*self.trials, k, -1, -1)
-            mean = self._mean(sets.flatten(0, -3)).unflatten(0, (*self.trials, k)).mT
+            mean = self.of_fits(sets.flatten(0, -3)).unflatten(0, (*self.trials, k)).mT
         else:
-            mean = self._mean(Xq.flatten(0, -2)).T.unflatten(0, Xq.shape[:-1])
+            mean = self.of_fits(Xq.flatten(0, -2)).T.unflatten(0, Xq.shape[:-1])
         return mean if self.outputs else mean[..., 0]
 
-    def _mean(self, X: Tensor) -> Tensor:
+    def of_fits(self, X: Tensor) -> Tensor:
         """(q, d) or (B, q, d) to (B, q)."""
         held: dict = self._buffers
         if X.shape[-1] != (d := held["centre"].shape[-1]):
             raise ValueError(f"Xq has {X.shape[-1]} columns, but the model has {d} inputs")
-        if held["floors"] is not None:
-            X = InputTransform(held["floors"], held["powers"]).curve(X)[0]
-        x = X - held["centre"]
+        bent = (
+            X
+            if held["floors"] is None
+            else InputTransform(held["floors"], held["powers"]).curve(X)[0]
+        )
+        x = bent - held["centre"]
         if held["rotation"] is not None:
             x = x @ held["rotation"]
         parts: dict = self._modules
@@ -161,6 +183,8 @@ class FrozenMean(_Constants):
         values = first.forward(x)
         for other in others:
             values = values + other.forward(x)
+        if "coarse" in parts:
+            values = values + parts["coarse"].forward(X)
         if (square := held["quadratic"]) is not None:
             bent = x * square if square.shape[1] == 1 else x @ square
             values = values + ((held["linear"] + bent) * x).sum(-1)

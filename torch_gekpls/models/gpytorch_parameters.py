@@ -39,6 +39,7 @@ _FLAT = (
     "scaling.",
     "discrepancy.",
     "network.",
+    "coupling.",
     "fitted",
     "choices.runs_",
     "choices.inducing_points",
@@ -56,7 +57,7 @@ def attach(model: Any, runs: Runs, fit: Fit) -> None:
         scale = ProcessVariance(kernel, outputscale_constraint=log_scale(), batch_shape=shape)
     for parameter in scale.parameters():
         parameter.data = parameter.data.double()
-    for part in ("lens", "scaling", "discrepancy", "network"):
+    for part in ("lens", "scaling", "discrepancy", "network", "coupling"):
         setattr(model, part, nn.Module())
     model.covar_module = scale
     model.mean_module = TrendMean(layout.per_fit(fit.coefficients))

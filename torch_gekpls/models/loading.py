@@ -11,11 +11,13 @@ from ..io.formats import Saved
 from ..support.files import PathLike
 from ..support.reporting import silenced
 from ..support.tensors import plain_tensors
-from .entry import AutoGEK, InducingGEK, PatchedGEK
+from .coarse import Level
+from .entry import AutoGEK, FieldGEK, InducingGEK, PatchedGEK
 from .named import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging
-from .surrogate import Surrogate, adopt, current
+from .surrogate import Surrogate, adopt, current, kind_of
 
-_KINDS = (Kriging, KPLS, KPLSK, IndirectGEK, DirectGEK, GEKPLS, AutoGEK, PatchedGEK, InducingGEK)
+_NAMED = (Kriging, KPLS, KPLSK, IndirectGEK, DirectGEK, GEKPLS)
+_KINDS = (*_NAMED, AutoGEK, FieldGEK, PatchedGEK, InducingGEK)
 _MODELS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
 
 
@@ -25,9 +27,13 @@ def load(
 ) -> Surrogate:
     """Open a file that `model.save` wrote. No code from the file is run."""
     version, header, tensors = read_archive(path)
-    if (kind := _MODELS.get(header.get("model", ""))) is None:
-        raise ValueError(f"{path} holds a {header.get('model')}, which needs a newer torch-gekpls")
     saved = Saved(version, header, {name: tensor.to(device) for name, tensor in tensors.items()})
+    return _opened(saved, path, memory_limit_gb)
+
+
+def _opened(saved: Saved, path: PathLike, memory_limit_gb: float | None) -> Surrogate:
+    if (kind := _MODELS.get(name := saved.header.get("model", ""))) is None:
+        raise ValueError(f"{path} holds a {name}, which needs a newer torch-gekpls")
     try:
         runs, settings = saved.runs(), saved.settings()
         if memory_limit_gb is not None:
@@ -40,7 +46,11 @@ def load(
         }
         with silenced():  # the doubts about these runs were raised when they were new
             model = kind(**{name: offered.get(name) for name in inspect.signature(kind).parameters})
-        adopt(model, saved.restored(current(model)))
+        blank = current(model)
+        if (nested := saved.coarse()) is not None:
+            coarse = _opened(nested, path, memory_limit_gb)
+            blank = blank.with_coarse(Level.under(runs, kind_of(coarse), current(coarse)))
+        adopt(model, saved.restored(blank))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: it lacks, or has an unknown, entry {error}") from None
     return model.eval()

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..data.queries import Queries
+from ..fitting.coupling import CoarseModel
 from ..fitting.fit import Fit
 from ..fitting.state import State
 from ..solvers.process import ON_VALUES, VARIANCE_FLOOR
@@ -35,20 +37,28 @@ class Posterior:
             state.fit.scaling,
             state.fit.input_transform,
         )
+        self._coupling = state.fit.coupling
+        self._coarse = state.coarse if self._coupling.is_used else None
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._scaling.user_values(self._over(X, self._state.mean.values))
+        return self._scaling.user_values(self._warped(X))
 
     def gradient(self, X: Tensor) -> Tensor:
         mean = self._state.mean
         gradient = self._over(X, lambda x: self._scaling.user_gradients(mean.gradients(x)))
         if self._transform.bends:
             gradient = gradient * self._transform.slopes(X)
+        if self._coarse is not None:
+            factor = self._coarse_slope(X) * self._scaling.spread
+            gradient = gradient + factor[..., None] * self._coarse.gradient(X)
         slope = self._warp_slope(X)
         return gradient if slope is None else gradient * slope[..., None]
 
     def variance(self, X: Tensor) -> Tensor:
         variance = _floored(self._over(X, self._state.solver.variance)) * self._variance_unit()
+        if self._coarse is not None:
+            factor = self._coarse_slope(X) * self._scaling.spread
+            variance = variance + factor.square() * self._unresolved().variance(X)
         slope = self._warp_slope(X)
         return variance if slope is None else variance * slope.square()
 
@@ -64,9 +74,21 @@ class Posterior:
         covariance = solver.covariance(self._state.fit.inputs(sets.flatten(1, 2)).view(sets.shape))
         diagonal = _floored(covariance.diagonal(0, -2, -1))
         covariance = covariance.diagonal_scatter(diagonal, 0, -2, -1)
-        if (slope := self._warp_slope(sets.flatten(1, 2))) is not None:
-            covariance = covariance * slope.view(B, G, q, 1) * slope.view(B, G, 1, q)
-        return covariance * self._variance_unit()[..., None, None]
+        covariance = covariance * self._variance_unit()[..., None, None]
+
+        def times(matrix: Tensor, factors: Tensor) -> Tensor:
+            return matrix * factors.view(B, G, q, 1) * factors.view(B, G, 1, q)
+
+        if self._coarse is not None:
+            factors = self._coarse_slope(sets.flatten(1, 2)) * self._scaling.spread
+            covariance = covariance + times(self._unresolved().covariance(sets), factors)
+        slope = self._warp_slope(sets.flatten(1, 2))
+        return covariance if slope is None else times(covariance, slope)
+
+    def variance_unit(self, X: Tensor) -> Tensor:
+        """What a solver's variance of one comes to at each point, (B, q)."""
+        unit, slope = self._variance_unit().expand(X.shape[:2]), self._warp_slope(X)
+        return unit if slope is None else unit * slope.square()
 
     def noisy_variance(self, X: Tensor) -> Tensor:
         return self.variance(X) + self.noise_at(X)
@@ -109,7 +131,7 @@ class Posterior:
         """The joint posterior, with any outputs as the last batch dimension."""
         sets = queries.points.clone()  # the caller may reuse its tensor before the rest is read
         X, sizes = sets.flatten(1, 2), sets.shape[1:3]
-        warped = self._over(X, self._state.mean.values)
+        warped = self._warped(X)
         normal = ExactNormal.deferred(
             queries.as_batch(self._scaling.user_values(warped).unflatten(1, sizes)),
             lambda: queries.as_batch(self.variance(X).unflatten(1, sizes)),
@@ -142,6 +164,23 @@ class Posterior:
         stretch = self._transform.slopes(self._transform.user_inputs(scaling.centre))
         return (scaling.width * relative / stretch).abs()[:, 0]
 
+    def _warped(self, X: Tensor) -> Tensor:
+        """The mean of the scaled values."""
+        values = self._over(X, self._state.mean.values)
+        if self._coarse is None:
+            return values
+        return values + self._coupling.values(self._coarse.mean(X))
+
+    def _coarse_slope(self, X: Tensor) -> Tensor:
+        """Of the scaled values in the coarse ones, (B, q)."""
+        assert self._coarse is not None
+        return self._coupling.slopes(self._coarse.mean(X))
+
+    def _unresolved(self) -> CoarseModel:
+        """The coarse model without its error at the fine runs, which those make up for."""
+        assert self._coarse is not None
+        return self._state.observed("unresolved", partial(self._coarse.knowing, self._state.runs))
+
     def _over(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply a function of scaled points in chunks, so that no scaled copy of X is held."""
         cost = len(X) * X.shape[-1]
@@ -151,7 +190,7 @@ class Posterior:
         """A warped posterior is taken back to the values by its tangent at the mean, (B, q)."""
         if not self._scaling.bends:
             return None
-        return self._scaling.unwarp(self._over(X, self._state.mean.values))[1]
+        return self._scaling.unwarp(self._warped(X))[1]
 
     def _variance_unit(self) -> Tensor:
         """What a solver's variance of one is in the user's units, (B, 1)."""

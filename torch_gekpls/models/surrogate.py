@@ -20,7 +20,6 @@ from ..fitting.optimisers.torch_optimizer import OptimizerLike, default_optimize
 from ..fitting.search import STEPS
 from ..fitting.state import Effort, State
 from ..io.archive import write_archive
-from ..io.formats import export_state
 from ..solvers.backends import BACKENDS
 from ..solvers.process import Process
 from ..support.checks import ArrayLike, as_tensor, check_flag, check_seed, integer
@@ -28,6 +27,7 @@ from ..support.files import PathLike
 from ..support.reporting import fitting_progress, warn
 from ..support.tensors import entries, plain_tensors
 from . import gpytorch_parameters
+from .coarse import contents
 from .description import describe
 from .distributions import IndependentOutputs
 from .frozen import FrozenMean
@@ -149,8 +149,7 @@ class Surrogate(ExactGP):
         """Write the model, with its data, for `gk.load`. A failed save leaves the old file."""
         if next(self.named_priors(), None):
             warn("the model's priors are not saved, only the parameters that they led to")
-        ours = (kind for kind in type(self).__mro__ if kind.__module__.startswith("torch_gekpls."))
-        write_archive(path, *export_state(next(ours).__name__, current(self)))
+        write_archive(path, *contents(kind_of(self), current(self)))
 
     # Predictions, which are differentiable in the query.
 
@@ -324,6 +323,12 @@ def current(model: Surrogate) -> State:
                 )
                 model._state, model._fingerprint = state, gpytorch_parameters.Fingerprint(model)
     return model._state
+
+
+def kind_of(model: Surrogate) -> str:
+    """The name of the package's own class, of which a user's may be a subclass."""
+    ours = (kind for kind in type(model).__mro__ if kind.__module__.startswith("torch_gekpls."))
+    return next(ours).__name__
 
 
 def trainable_process(model: Surrogate) -> Process:

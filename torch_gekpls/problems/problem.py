@@ -1,15 +1,13 @@
 """A test function with its bounds, gradients and sampling plans."""
 
-import sys
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..support.checks import ArrayLike, as_tensor, integer, one_of
+from ..support.sampling import unit_hypercube
 
 
 @dataclass(frozen=True)
@@ -43,21 +41,10 @@ class Problem:
             return torch.stack([self.sample(n, one, criterion) for one in seed])
         maximin = one_of("criterion", criterion, ("maximin", "random")) == "maximin"
         n, seed = integer("n", n, 1), integer("seed", seed, 0)
-        unit = _latin_hypercube(self.d, n, maximin and n > 1, seed)
+        unit = unit_hypercube(n, self.d, seed, maximin)
         return torch.lerp(self.bounds[0], self.bounds[1], torch.from_numpy(unit).to(self.bounds))
 
 
 def box(*ranges: tuple[float, float]) -> Tensor:
     """Bounds (2, d) from each input's range."""
     return torch.tensor(ranges, dtype=torch.float64, device="cpu").T.contiguous()
-
-
-def _latin_hypercube(d: int, n: int, maximin: bool, seed: int) -> np.ndarray:
-    with warnings.catch_warnings():  # both packages warn of their own deprecations
-        warnings.simplefilter("ignore")
-        if sys.version_info >= (3, 12):  # pyDOE2 imports `imp`, which 3.12 removed
-            from pyDOE3 import lhs
-        else:
-            from pyDOE2 import lhs
-        criterion = "maximin" if maximin else None
-        return lhs(d, samples=n, criterion=criterion, random_state=np.random.RandomState(seed))

@@ -89,6 +89,11 @@ class DenseSolver:
     def retargeted(self, observations: Observations) -> DenseSolver:
         return DenseSolver(observations, self.process, self.factor, self.nugget, self.order)
 
+    def solutions(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a single fit, the weights (c, N) and the trend (c, p) for other targets (N, c)."""
+        fit = self.regression.for_targets(self._whiten(targets[None]))
+        return self._in_own_order(unwhiten(self.factor, fit.residuals))[0].T, fit.coefficients[0].T
+
     def held_out(self, seed: int = 0, enough: int | None = None) -> tuple[Tensor, Tensor]:
         errors, variance = self.held_out_of([self.observations], seed, enough)
         return errors[0], variance
@@ -96,17 +101,23 @@ class DenseSolver:
     def held_out_of(
         self, sets: Sequence[Observations], seed: int, enough: int | None
     ) -> tuple[Tensor, Tensor]:
-        """In closed form: a point leaves with its derivatives, and the trend is refitted."""
+        return self.held_out_targets(torch.stack([x.targets.flatten(1) for x in sets], -1), enough)
+
+    def held_out_targets(self, targets: Tensor, enough: int | None) -> tuple[Tensor, Tensor]:
+        """The errors (c, B, n) of the sets of targets (B, N, c), and the variance.
+
+        In closed form: a point leaves with its derivatives, and the trend is refitted.
+        """
         seen, basis = self.observations.sites.mask(), self.regression.orthonormal_basis()
         numbers = torch.arange(seen[0].numel(), device=seen.device).expand(len(seen), -1)
         places = self._in_own_order(numbers).view(seen.shape).flip(1).mT
         count = seen.shape[-1] if enough is None or self.order is None else enough
         runs = places.amin(-1).topk(min(count, seen.shape[-1])).indices
-        solvers = (self if one is self.observations else self.retargeted(one) for one in sets)
-        residuals = torch.cat([solver.regression.residuals for solver in solvers], -1)
+        residuals = self.regression.for_targets(self._whiten(targets)).residuals
         errors, variance = leave_one_out(self.factor, basis, residuals, take_rows(places, runs))
         blank = torch.full_like(self.observations.targets[:, 0], torch.nan)
-        errors = torch.stack([blank.scatter(1, runs, part) for part in errors[:, :, -1].unbind(2)])
+        errors = errors[:, :, -1].permute(2, 0, 1)
+        errors = blank.expand(len(errors), -1, -1).scatter(2, runs.expand_as(errors), errors)
         variance = blank.scatter(1, runs, variance)
         variance = variance - self.process.diagonal(self.observations, self.nugget)[:, 0]
         unseen = ~seen[:, 0] | (seen[:, 0].sum(-1, keepdim=True) < 2)
@@ -153,10 +164,14 @@ class DenseSolver:
         return rows if self.order is None else take_rows(rows, self.order.argsort())
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.features(Sites.of_values(x))
+
+    def features(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Roots of the variance that the data explains, and that the trend's estimate adds."""
-        cross = self.process.correlation(self.observations.sites, Sites.of_values(x))
-        explained = self._whiten(cross)
-        mismatch = self.process.trend.values(x).mT - self.regression.basis.mT @ explained
+        explained = self._whiten(self.process.correlation(self.observations.sites, sites))
+        trend = self.process.trend
+        basis = trend.basis(sites) if sites.slots > 1 else trend.values(sites.points)
+        mismatch = basis.mT - self.regression.basis.mT @ explained
         return explained, whiten(self.regression.factor, mismatch)
 
 

@@ -130,6 +130,10 @@ class LeastSquares:
     def orthonormal_basis(self) -> Tensor:
         return whiten(self.factor, self.basis.mT).mT
 
+    def for_targets(self, targets: Tensor) -> LeastSquares:
+        """The same fit of other whitened targets, (B, N, c)."""
+        return LeastSquares._solved(self.basis, self.factor, targets, self.basis.mT @ targets)
+
     @staticmethod
     def of(whitened: Tensor, is_rough: bool = False) -> LeastSquares:
         """From `L⁻¹ [F, y]`. A rough fit has a ridge that cannot fail, so a GPU need not wait."""
@@ -141,7 +145,11 @@ class LeastSquares:
             factor = torch.linalg.cholesky_ex(products[..., :-1] + ridge).L
         else:
             factor = trend_cholesky(products[..., :-1])
-        coefficients = torch.cholesky_solve(products[..., -1:], factor)
+        return LeastSquares._solved(basis, factor, targets, products[..., -1:])
+
+    @staticmethod
+    def _solved(basis: Tensor, factor: Tensor, targets: Tensor, products: Tensor) -> LeastSquares:
+        coefficients = torch.cholesky_solve(products, factor)
         residuals = torch.baddbmm(targets, basis, coefficients, alpha=-1)
         if basis.shape[-1] > 1:  # one refinement wins back the digits that normal equations lose
             correction = torch.cholesky_solve(basis.mT @ residuals, factor)

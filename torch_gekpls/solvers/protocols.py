@@ -17,8 +17,10 @@ class Solver(Protocol):
     """A process conditioned on observations. Variances are divided by the process variance."""
 
     process: Process
-    mean: PosteriorMean
     nugget: Tensor  # (B,)
+
+    @property
+    def mean(self) -> PosteriorMean: ...
 
     def covariance(self, x: Tensor) -> Tensor:
         """Joint covariances of G sets of q points: (B, G, q, d) to (B, G, q, q)."""

@@ -15,6 +15,9 @@ TINY = 1e-300
 # it is 256 MB, so that an operation takes far longer than its launch.
 CHUNK_ELEMENTS = {"cpu": 1 << 18, "cuda": 1 << 25}
 
+# A chunk's least size yields to this, as it must for thousands of outputs.
+_MOST_ELEMENTS = 1 << 22
+
 Record = TypeVar("Record")
 
 
@@ -130,14 +133,14 @@ def chunk_size(like: Tensor, cost: int) -> int:
 
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, cost: int, least: int = 1) -> Tensor:
     """Apply `function` to slices of dimension 1, where one index takes `cost` working elements."""
-    size = max(least, chunk_size(x, cost))
+    size = max(min(least, _MOST_ELEMENTS // max(cost, 1)), chunk_size(x, cost), 1)
     if x.shape[1] <= size:
         return function(x)
     if is_differentiated(x):
         return torch.cat([function(part) for part in x.split(size, 1)], 1)
     # Small results kept between large temporaries fragment the heap, so write them into one array.
     first = function(x[:, :size])
-    result = first.new_empty(*x.shape[:2], *first.shape[2:])
+    result = first.new_empty(len(first), x.shape[1], *first.shape[2:])
     result[:, :size] = first
     for start in range(size, x.shape[1], size):
         result[:, start : start + size] = function(x[:, start : start + size])

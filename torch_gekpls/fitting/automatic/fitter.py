@@ -16,29 +16,35 @@ from ...kernels.trends import highest_level, term_count
 from ...solvers.dense import Dense, DenseSolver
 from ...solvers.process import ON_SLOPES
 from ...solvers.slope_factor import SlopeFactor
-from ...support.tensors import where_trials
+from ...support.tensors import known_mean, where_trials
 from ..blocks import has_whole_gradients
 from ..calibration import HeldOutResiduals, calibrated
 from ..constants import (
     EXACT_ROWS,
     EXACT_STEPS,
+    FEW_RUNS_MARGIN,
     GROWTH_BEFORE_CHOOSING,
     HELD_OUT_ROWS,
     HELD_OUT_RUNS,
+    ITERATED_ERROR,
     LEAST_RUNS,
     LEAST_WORTH,
+    MARGIN,
     MOST_SKEW,
     ONE_BLOCK_ROWS,
     RUNS_PER_AXIS,
+    SKILLED_ERROR,
     WARP_SHARES,
 )
+from ..coupling import Coupling
 from ..estimation import ModelSpec, estimated, noise_estimated
 from ..fit import Discrepancy, Fit
 from ..likelihood import ExactOrBlocks
 from ..network.weighing import is_promising, network_of, with_network
 from ..state import Effort, State
-from .candidates import best_candidate
+from .candidates import best_candidate, is_better
 from .discrepancy import GradientConditional, weighed
+from .hierarchical import coupled, is_evident
 from .report import gradient_trust, is_unresolved, skill_warning, trust_warning
 from .thinning import spread_out_runs
 from .transforms import Transform
@@ -76,6 +82,7 @@ class Automatic(ExactOrBlocks):
             state.size.n >= GROWTH_BEFORE_CHOOSING * fit.choices.runs_at_choice
             or (fit.scaling.rotates & ~has_whole_gradients(state.observations)).any()
             or not Warp(fit.scaling.warp).is_curved_at(values).all()
+            or state.coarse is not None
         ):
             return _fitted(state, effort.seed, MOST_SKEW)
         spec = _spec(state)
@@ -91,7 +98,7 @@ class Automatic(ExactOrBlocks):
 
 
 def _fitted(state: State, seed: int, most_skew: float = 1.0) -> State:
-    state, residuals, optimism = best_model(screened(state), seed, most_skew)
+    state, residuals, optimism = _with_coarse(best_model(screened(state), seed, most_skew), seed)
     if (trials := is_promising(state, residuals.errors)).any():
         state, residuals = with_network(state, network_of(state, trials, seed), seed)
         residuals = residuals.inflated(optimism)
@@ -99,8 +106,9 @@ def _fitted(state: State, seed: int, most_skew: float = 1.0) -> State:
 
 
 def blank_fit(state: State) -> Fit:
-    """Without the transforms, discrepancy and network of an earlier fit, but with its counts."""
-    return replace(Automatic().prepare(state.runs, state.fit), choices=state.fit.choices)
+    """Without what an earlier fit chose to transform or add, but with its counts."""
+    fit = replace(Automatic().prepare(state.runs, state.fit), choices=state.fit.choices)
+    return fit if state.coarse is None else replace(fit, coupling=Coupling.unused(state.runs.y))
 
 
 def screened(state: State) -> State:
@@ -130,13 +138,35 @@ def best_model(state: State, seed: int, most_skew: float = 1.0) -> Validated:
         return ours
     alone = _model(state, spread, seed, 0.0, most_skew)
     useless = doubted & are_useless(ours.state, ours.residuals, alone.state.fit, alone.residuals)
-    if useless.all() or not useless.any():
-        return alone if useless.all() else ours
+    return _either(useless, alone, ours)
+
+
+def _either(trials: Tensor, new: Validated, old: Validated) -> Validated:
+    if trials.all() or not trials.any():
+        return new if trials.all() else old
     return Validated(
-        ours.state.with_fit(where_trials(useless, alone.state.fit, ours.state.fit)),
-        where_trials(useless, alone.residuals, ours.residuals),
-        alone.optimism.where(useless, ours.optimism),
+        old.state.with_fit(where_trials(trials, new.state.fit, old.state.fit)),
+        where_trials(trials, new.residuals, old.residuals),
+        new.optimism.where(trials, old.optimism),
     )
+
+
+def _with_coarse(alone: Validated, seed: int) -> Validated:
+    """With the coarse model where the runs bear it out, unless they clearly do better alone."""
+    state = alone.state
+    if state.coarse is None:
+        return alone
+    blank = blank_fit(state)
+    blank = replace(blank, input_transform=state.fit.input_transform)
+    found = coupled(state.runs, state.coarse, blank, _spec(state), seed)
+    if not (evident := is_evident(state.runs, found, _spec(state), seed)).any():
+        return alone
+    state, residuals = _validated(_conditioned(state.with_fit(found.fit)), seed)
+    ours = Validated(state, residuals.inflated(found.optimism), found.optimism)
+    squares = [one.residuals.errors[:, None].square() for one in (alone, ours)]
+    worse = is_better(squares[0], squares[1], MARGIN + FEW_RUNS_MARGIN / state.size.n)
+    worse &= known_mean(squares[0][:, 0], 1) < SKILLED_ERROR**2
+    return _either(evident & ~worse, ours, alone)
 
 
 def _model(state: State, spread: Runs, seed: int, gain: float, most_skew: float) -> Validated:
@@ -173,7 +203,7 @@ def _conditioned(state: State) -> State:
     if slopes is None and fit is not state.fit:
         # Without C, the integral's own error can pass for a gain and δ (peak, d=16, n=600).
         with_them, without = map(_fold_error, (state.with_fit(fit), state))
-        fit = where_trials(with_them < without, fit, state.fit)
+        fit = where_trials(with_them + ITERATED_ERROR < without, fit, state.fit)
     state = state.with_fit(fit)
     # Known noise is in units of the process variance, which may have moved.
     if slopes is None or not is_dense or observations.noise is not None:

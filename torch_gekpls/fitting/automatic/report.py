@@ -30,8 +30,15 @@ def _slopes(state: State) -> tuple[Tensor, Tensor]:
     fit, runs = state.fit, state.runs.sliced(slice(None, None, -(-state.size.n // PROBED_RUNS)))
     assert runs.dy is not None
     x, unit = fit.inputs(runs.X), fit.scaling.slope_unit()
-    stretch = fit.scaling.unwarp(state.mean.values(x))[1][..., None]
-    fitted = fit.scaling.user_gradients(state.mean.gradients(x)) * stretch * unit
+    values, slopes = state.mean.values(x), fit.scaling.user_gradients(state.mean.gradients(x))
+    if state.coarse is not None and fit.coupling.is_used:
+        coarse = state.coarse.mean(runs.X)
+        factor = (fit.coupling.slopes(coarse) * fit.scaling.spread)[..., None]
+        slopes = slopes + factor * state.coarse.gradient(runs.X) / fit.input_transform.slopes(
+            runs.X
+        )
+        values = values + fit.coupling.values(coarse)
+    fitted = slopes * fit.scaling.unwarp(values)[1][..., None] * unit
     given = runs.dy / fit.input_transform.slopes(runs.X) * unit
     return given.nan_to_num(0.0), fitted.masked_fill(given.isnan(), 0.0)
 

@@ -54,7 +54,7 @@ class Transform:
         sign = (box >= 0).all(1, keepdim=True).double() - (box <= 0).all(1, keepdim=True).double()
         least = X.abs().where(X != 0, torch.inf).amin(1, keepdim=True)
         floor = (
-            least * X.new_tensor([FLOOR, FLOOR_ABOVE_ZERO])[(X == 0).any(1, keepdim=True).long()]
+            least * X.new_tensor([FLOOR, FLOOR_ABOVE_ZERO])[(box == 0).any(1, keepdim=True).long()]
         )
         spans = X.abs().amax(1, keepdim=True) > LEAST_SPAN * least
         floors = (sign * floor).where(spans, 0.0)

@@ -1,0 +1,187 @@
+"""`gk.fit` on many outputs. A few leaders are fitted alone, and the others follow one of those.
+
+A follower takes its leader's transforms and covariance, and so its factor. It follows the leader
+under which its held-out error is least. The next leader is the output that is served worst.
+"""
+
+from dataclasses import replace
+from statistics import median
+
+import torch
+from torch import Tensor
+
+from ...data.outliers import (
+    absurd_values,
+    absurd_warning,
+    without_absurd_runs,
+    without_failed_adjoints,
+)
+from ...data.runs import Runs
+from ...data.scaling import Scaling
+from ...data.warping import Warp
+from ...support.reporting import silenced
+from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
+from ..calibration import HeldOutResiduals, calibrated
+from ..constants import (
+    FIELD_RIDGE,
+    FOLLOWERS_AT_A_TIME,
+    HELD_OUT_ROWS,
+    HELD_OUT_RUNS,
+    LEADER_GAINS,
+    LEADERS,
+    NEGLIGIBLE_ERROR,
+    SKETCH_ROWS,
+)
+from ..fit import Fit
+from ..objective import Objective
+from ..parts import Facts
+from ..sharing import alike_fits
+from ..state import Effort, State
+from .fitter import Automatic, Validated, best_model, blank_fit, reported, screened
+from .report import skill_warning
+
+
+class Field(Automatic):
+    shares_factors = True
+
+    def fit(self, state: State, effort: Effort) -> State:
+        runs = without_absurd_runs(state.runs)
+        found = _Found(state.with_runs(without_failed_adjoints(runs)), effort.seed)
+        for fits in torch.arange(len(runs.X), device=runs.X.device).split(runs.layout.outputs or 1):
+            found.lead(fits)
+        return found.state()
+
+    def refit(self, state: State, effort: Effort) -> State:
+        return self.fit(state, effort)
+
+    def objective(self, state: State, seed: int) -> Objective:
+        """A user's optimizer moves each output's own parameters, so nothing is shared."""
+        state.backend.require_memory(state.size, state.memory_limit_gb, "an optimizer")
+        return super().objective(state, seed)
+
+    def facts(self, state: State) -> Facts:
+        return {"factors": len(alike_fits(state.runs, state.fit))} if state.fit.fitted else {}
+
+
+class _Found:
+    """The best fit so far of each output, and its held-out errors."""
+
+    def __init__(self, state: State, seed: int) -> None:
+        self._state, self._seed, runs = state, seed, state.runs
+        self._fit = map_tensors(blank_fit(state), torch.clone)
+        self._held = HeldOutResiduals(*(torch.full_like(runs.y, torch.nan) for _ in range(3)))
+        self._screened, self._doubts = dict[int, Runs](), list[str]()
+        self._error = torch.full_like(runs.y[:, 0], torch.inf)
+
+    def lead(self, fits: Tensor) -> None:
+        """Choose leaders among the outputs of one trial, for as long as they gain by it."""
+        sketch = _sketch(self._state.runs, fits, self._seed)
+        spectrum, modes = torch.linalg.eigh(sketch.T @ sketch)
+        loadings = (sketch @ modes).square()
+        # An output's leverage is near one if the others do not explain it.
+        unrelated = (loadings / (spectrum + FIELD_RIDGE)).sum(1) > 0.5
+        unrelated &= unrelated.sum() <= LEADERS[1]
+        unlike, gains = torch.ones_like(sketch[:, 0]), list[float]()
+        for fit in fits[unrelated]:
+            self._led(fit, fits[:0])
+        waiting, need = ~unrelated, loadings[:, -1]  # the most typical output comes first
+        while waiting.any() and _goes_on(gains, int(unrelated.sum())):
+            leader = need.where(waiting, -1.0).argmax()
+            waiting[leader], before = False, float(self._error[fits[leader]])
+            # Once many have had to lead, the outputs have little in common.
+            followers = fits[waiting] if len(gains) < LEADERS[2] else fits[:0]
+            self._led(fits[leader], followers)
+            after = float(self._error[fits[leader]])
+            gains.append((before + NEGLIGIBLE_ERROR) / (after + NEGLIGIBLE_ERROR))
+            unlike = unlike.minimum(1 - (sketch @ sketch[leader]).square()).clamp_min(0)
+            need = self._error[fits] * unlike.sqrt()
+
+    def state(self) -> State:
+        n = self._fit.levels.new_tensor(self._state.size.n)
+        runs = self._state.runs
+        y, dy = runs.y.clone(), runs.dy
+        dy = dy.clone() if dy is not None and self._screened else dy
+        for fit, own in self._screened.items():
+            y[fit] = own.y[0]
+            if dy is not None and own.dy is not None:
+                dy[fit] = own.dy[0]
+        state = self._state.with_runs(replace(runs, y=y, dy=dy))
+        state = state.with_fit(self._fit.choosing(runs_at_choice=n))
+        state.require_memory("gk.fit")
+        state = state.with_fit(calibrated(state.fit, self._held, state.observations.sites))
+        doubts = ". ".join(self._doubts[:3]) or None
+        skill = skill_warning(state, self._held.errors * state.fit.scaling.spread)
+        return replace(state.with_trend(), warnings={"gradients": doubts, "collapse": skill})
+
+    def _led(self, fit: Tensor, followers: Tensor) -> None:
+        alone = self._state.of_fits(fit[None])
+        alone = replace(alone, recipe=replace(alone.recipe, fitter=Automatic()))
+        with silenced():
+            leader = best_model(screened(alone), self._seed)
+        leader = leader._replace(state=reported(leader.state, leader.residuals))
+        absurd = absurd_warning(alone.runs, absurd_values(alone.runs))
+        doubts = absurd and f"{absurd}, and was left out", leader.state.warnings["gradients"]
+        name = alone.runs.layout.output_labels()[0]
+        self._doubts += [f"For {name}, {doubt}" for doubt in doubts if doubt]
+        self._keep(fit[None], leader.state.fit, leader.residuals, always=True)
+        if absurd or leader.state.fit.choices.wild_gradients.any():
+            self._screened[int(fit)] = leader.state.runs
+        for part in followers.split(FOLLOWERS_AT_A_TIME) if len(followers) else ():
+            self._keep(part, *_following(self._state.of_fits(part), leader))
+
+    def _keep(self, fits: Tensor, fit: Fit, held: HeldOutResiduals, always: bool = False) -> None:
+        error = known_mean(held.errors.square(), 1).sqrt()
+        better = (error < self._error[fits]) | always
+        rows, kept = fits[better], entries(self._fit)
+        for name, value in entries(fit).items():
+            if value is not None and value.ndim:
+                kept[name][rows] = value[better]
+        for name, value in vars(held).items():
+            getattr(self._held, name)[rows] = value[better]
+        self._error[rows] = error[better]
+
+
+def _goes_on(gains: list[float], others: int) -> bool:
+    """By what the last leaders gained over following. The first followed none."""
+    if len(gains) < LEADERS[0]:
+        return True
+    return median(gains[-3:]) > LEADER_GAINS[len(gains) + others >= LEADERS[1]]
+
+
+def _following(state: State, leader: Validated) -> tuple[Fit, HeldOutResiduals]:
+    runs, led = state.runs, leader.state.fit
+    fit = map_tensors(led, lambda x: x.expand(len(runs.X), *x.shape[1:]) if x.ndim else x)
+    own = Scaling.of(replace(runs, dy=None))
+    warp = _like_warp(led.scaling, leader.state.runs.y, own, runs.y)
+    scaling = replace(fit.scaling, shift=own.shift, spread=own.spread, warp=warp)
+    state = state.with_fit(replace(fit, scaling=scaling).choosing(wild_gradients=0 * fit.levels))
+    enough = max(HELD_OUT_RUNS, HELD_OUT_ROWS // state.size.slots)
+    return state.fit, state.held_out_residuals(0, enough).inflated(leader.optimism)
+
+
+def _like_warp(led: Scaling, led_values: Tensor, own: Scaling, y: Tensor) -> Tensor:
+    """For outputs of one sign, as much of their logarithm as the leader takes of its own."""
+
+    def span(values: Tensor) -> Tensor:
+        low, high = values.nan_to_num(torch.inf).amin(1), values.nan_to_num(-torch.inf).amax(1)
+        return (high / low).log().nan_to_num(0.0, 0.0, 0.0)
+
+    slopes = Warp(led.warp).slope(replace(led, warp=None).values(led_values))
+    share = (span(slopes) * led.warp[:, 0].sign() / span(led_values)).nan_to_num(0.0, 0.0, 0.0)
+    tilt = (share.clamp(0, 2) * span(y)).clamp(-20, 20)
+    values = own.values(y).nan_to_num(0.0)
+    return Warp.tilted(values, tilt * (tilt.abs() > 1e-3), torch.full_like(tilt, 2.0)).parameters
+
+
+def _sketch(runs: Runs, fits: Tensor, seed: int) -> Tensor:
+    """Some of each output's values and derivatives about their means, of unit length; (k, ·)."""
+    n, d = runs.X.shape[1:]
+    rows = permutation(n * (1 + d * (runs.dy is not None)), seed, fits.device)[:SKETCH_ROWS]
+    run, slot = rows % n, rows // n
+    table = (runs.y[fits] - runs.y[fits].nanmean(1, keepdim=True))[:, run]
+    if runs.dy is not None:
+        axis, spread = (slot - 1).clamp_min(0), runs.X[fits[0]].std(0, correction=0)
+        slopes = runs.dy[fits[:, None], run, axis] - runs.dy.nanmean(1)[fits][:, axis]
+        table = table.where(slot == 0, slopes * spread[axis])
+    table = table.nan_to_num(0.0)
+    return table / (table.norm(dim=1, keepdim=True) + TINY)
