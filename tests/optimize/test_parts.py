@@ -10,9 +10,9 @@ from torch.func import jacrev
 
 from torch_gekpls.kernels.taylor import TaylorKernel
 from torch_gekpls.optimize.curvature import Curvature, Spectral
+from torch_gekpls.optimize.hidden_constraints import hidden_constraint
 from torch_gekpls.optimize.local_model import Neighbours, fit_local_model
 from torch_gekpls.optimize.quadratic_program import multipliers
-from torch_gekpls.optimize.walls import wall
 from torch_gekpls.solvers.span import Span, SpanSolver
 
 SERIES = torch.tensor([[0.3, 0.2, 1.0, 0.5, 0.1, 0.05]], dtype=torch.float64)
@@ -66,12 +66,12 @@ def local_model(noise=0.0, bias=0.0, count=10):
     slopes[:, 0] += noise * normal(6, len(X), 4) + bias
     runs = Neighbours(X[1:], torch.stack([responses(x) for x in X]), slopes)
     flat = Spectral(X[:0].T, X.new_ones(1))
-    return fit_local_model(runs, flat, X.new_tensor([1, 0.1]), doubt=True, judges=count), runs
+    return fit_local_model(runs, flat, X.new_tensor([1, 0.1]), may_err=True, judges=count), runs
 
 
 def test_the_local_model_passes_through_its_runs_and_has_true_slopes():
     model, runs = local_model()
-    assert model.flaw == "none"
+    assert model.error_model == "none"
     shift = runs.responses[0] * runs.responses.new_tensor([1, 0])
     for x, values, slopes in zip(runs.offsets, runs.responses[1:], runs.slopes[1:], strict=True):
         torch.testing.assert_close(model(x), (values - shift, slopes), atol=1e-5, rtol=0)
@@ -84,7 +84,7 @@ def test_the_local_model_passes_through_its_runs_and_has_true_slopes():
 def test_the_local_model_measures_noise_and_removes_a_bias():
     assert 0.005 < local_model(noise=0.01, count=15)[0].slope_noise < 0.02
     model, _ = local_model(bias=0.1)
-    assert model.flaw == "bias"
+    assert model.error_model == "bias"
     assert model(torch.zeros(4, dtype=torch.float64))[1][0].abs().max() < 0.005
 
 
@@ -128,5 +128,5 @@ def test_contradictory_rows_are_given_up_at_their_cap():
 def test_a_wall_parts_failures_from_successes():
     points = normal(3, 24, 3)
     beyond = points @ points.new_tensor([1, 2, 0]) > 0.5
-    normal_, offset = wall(points[~beyond], points[beyond])
+    normal_, offset = hidden_constraint(points[~beyond], points[beyond])
     assert torch.equal(points @ normal_[0] > offset, beyond)

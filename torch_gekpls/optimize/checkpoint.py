@@ -1,61 +1,68 @@
 """An optimiser's state in a file, which holds numbers and text but no code."""
 
-from dataclasses import fields
-
 import torch
 from torch import Tensor
 
 from ..io.archive import OPTIMIZER, read_archive, write_archive
 from ..support.files import PathLike
-from .campaign import Asked, Campaign, End
 from .history import History
 from .problem import Nonlinear
 from .region import Limits, Region
-from .search import Search
+from .state import Asked, End, OptimizerState
+from .trust_region import TrustRegion
+
+# The format is these tables. Rename what is on their right as the code changes, never a key.
+_SETTINGS = {name: name for name in ("tol", "global_search", "seed", "pending", "ends")}
+_RUNS = {name: name for name in ("designs", "responses", "jacobians")}
+_IN_HEADER = {name: name for name in ("centre", "pairs", "wild", "improved", "noise")}
+_IN_HEADER |= {"flawed": "noisy_steps"}
+_IN_TENSORS = {
+    "search.reach": "radius",
+    "search.multipliers": "multipliers",
+    "search.penalties": "penalties",
+}
 
 
-def write_checkpoint(path: PathLike, campaign: Campaign, nonlinear: list[Nonlinear]) -> None:
-    history, search = campaign.history, campaign.search
+def write_checkpoint(path: PathLike, state: OptimizerState, nonlinear: list[Nonlinear]) -> None:
+    history, trust = state.history, state.trust
     tensors = problem_tensors(history.region, nonlinear) | _of_limits("limits", history.limits)
-    tensors |= {name: getattr(history, name) for name in ("designs", "responses", "jacobians")}
-    settings = ("tol", "global_search", "seed", "pending", "ends")
-    header = {name: getattr(campaign, name) for name in settings}
+    tensors |= {key: getattr(history, name) for key, name in _RUNS.items()}
+    header = {key: getattr(state, name) for key, name in _SETTINGS.items()}
     header["constraints"] = [constraint.name for constraint in nonlinear]
-    if campaign.penalties is not None:
-        tensors["penalties"] = campaign.penalties
-    if search is not None:
-        parts = {field.name: getattr(search, field.name) for field in fields(search)}
-        header["search"] = {name: x for name, x in parts.items() if not isinstance(x, Tensor)}
-        tensors |= {f"search.{name}": x for name, x in parts.items() if isinstance(x, Tensor)}
+    if state.penalties is not None:
+        tensors["penalties"] = state.penalties
+    if trust is not None:
+        header["search"] = {key: getattr(trust, name) for key, name in _IN_HEADER.items()}
+        tensors |= {key: getattr(trust, name) for key, name in _IN_TENSORS.items()}
     write_archive(path, header, tensors, OPTIMIZER)
 
 
-def read_checkpoint(path: PathLike) -> tuple[Campaign, list[Nonlinear]]:
+def read_checkpoint(path: PathLike) -> tuple[OptimizerState, list[Nonlinear]]:
     _, header, tensors = read_archive(path, OPTIMIZER)
 
     def limits(name: str) -> Limits:
         return Limits(tensors[f"{name}.lower"], tensors[f"{name}.upper"])
 
     region = Region(tensors["start"], limits("bounds"), tensors["matrix"], limits("linear"))
-    runs = (tensors[name] for name in ("designs", "responses", "jacobians"))
-    search = None
-    if parts := header.get("search"):
-        parts["wild"] = tuple(parts["wild"])
-        parts["pairs"] = tuple(map(tuple, parts["pairs"]))
-        parts |= {name: tensors[f"search.{name}"] for name in ("reach", "multipliers", "penalties")}
-        search = Search(**parts)
-    campaign = Campaign(
+    runs = (tensors[key] for key in _RUNS)
+    trust = None
+    if saved := header.get("search"):
+        parts = {name: saved[key] for key, name in _IN_HEADER.items()}
+        parts |= {"wild": tuple(parts["wild"]), "pairs": tuple(map(tuple, parts["pairs"]))}
+        parts |= {name: tensors[key] for key, name in _IN_TENSORS.items()}
+        trust = TrustRegion(**parts)
+    state = OptimizerState(
         History(region, limits("limits"), *runs),
         header["tol"],
         header["global_search"],
         header["seed"],
-        search,
+        trust,
         tuple(Asked(*asked) for asked in header["pending"]),
         tuple(End(*end) for end in header["ends"]),
         tensors.get("penalties"),
     )
     names = enumerate(header["constraints"])
-    return campaign, [Nonlinear(name, limits(f"nonlinear.{index}")) for index, name in names]
+    return state, [Nonlinear(name, limits(f"nonlinear.{index}")) for index, name in names]
 
 
 def problem_tensors(region: Region, nonlinear: list[Nonlinear]) -> dict[str, Tensor]:

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from ..support.tensors import TINY
-
-# The diagonal forgets in about five steps, and its prior is worth about one.
-_DIAGONAL_MEMORY, _DIAGONAL_PRIOR, _DIAGONAL_ITERATIONS = 0.8, 1.0, 20
-_UNITS_PRIOR = 1.0  # as the diagonal's; it only matters where the units are nearly equal
-_WIDEST_SPECTRUM = 1e15  # smaller eigenvalues are round-off
-# Before any curvature is seen, it is taken to be so small that the trust region sets the step.
-_UNSEEN_CURVATURE = 1e-3
-# A pair that is bent to be convex keeps this cosine in the matrix's own metric (27°), and this
-# share of the old curvature, so that no single pair can ruin the condition number.
-_LEAST_SLOPE, _LEAST_SHARE = 0.5, 0.1
+from .constants import (
+    DIAGONAL_ITERATIONS,
+    DIAGONAL_MEMORY,
+    DIAGONAL_PRIOR,
+    LEAST_CURVATURE_SHARE,
+    LEAST_SLOPE,
+    UNITS_PRIOR,
+    UNSEEN_CURVATURE,
+    WIDEST_SPECTRUM,
+)
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,11 @@ class Curvature:
         if (bends > 0).any():  # Barzilai and Borwein's scale, from the latest convex step
             scale = float((turns.square() / bends)[bends > 0][-1])
         else:
-            scale = max(float(turns[-1] / lengths[-1]), _UNSEEN_CURVATURE * default)
+            scale = max(float(turns[-1] / lengths[-1]), UNSEEN_CURVATURE * default)
         steps, changes = steps / lengths[:, None], changes / (lengths[:, None] * scale)
         basis = torch.linalg.qr(torch.cat([steps, changes]).T).Q
         values, vectors = torch.linalg.eigh(_bfgs(steps @ basis, changes @ basis, indefinite))
-        values = torch.cat([values, values.new_ones(1)]).clamp_min(values[-1] / _WIDEST_SPECTRUM)
+        values = torch.cat([values, values.new_ones(1)]).clamp_min(values[-1] / WIDEST_SPECTRUM)
         return Curvature(diagonal, Spectral(basis @ vectors, (values * scale).sqrt()))
 
     @property
@@ -96,15 +96,15 @@ def _diagonal(steps: Tensor, changes: Tensor, units: Tensor) -> Tensor:
     prior's mean may undo any share of the `units` that the inputs were given, which were a guess.
     """
     count, d = steps.shape
-    weights = d * _DIAGONAL_MEMORY ** torch.arange(count - 1, -1, -1).to(steps)
+    weights = d * DIAGONAL_MEMORY ** torch.arange(count - 1, -1, -1).to(steps)
     squares, logs = torch.stack([changes, steps]).square(), steps.new_zeros(d)
     undone = 2 * (units.log() - units.log().mean())
-    for _ in range(_DIAGONAL_ITERATIONS):
+    for _ in range(DIAGONAL_ITERATIONS):
         scaled = squares * torch.stack([-logs, logs]).exp()[:, None]
         up, down = ((weights / scaled.sum(2).clamp_min(TINY**0.5))[:, None] @ scaled)[:, 0]
-        share = (undone @ logs / (undone @ undone + _UNITS_PRIOR)).clamp(0, 1)
-        pull = _DIAGONAL_PRIOR * (logs - share * undone)
-        logs += ((up - down - pull) / (up + down + _DIAGONAL_PRIOR)).clamp(-1, 1)
+        share = (undone @ logs / (undone @ undone + UNITS_PRIOR)).clamp(0, 1)
+        pull = DIAGONAL_PRIOR * (logs - share * undone)
+        logs += ((up - down - pull) / (up + down + DIAGONAL_PRIOR)).clamp(-1, 1)
     return (logs / 2).exp()
 
 
@@ -120,7 +120,7 @@ def _bfgs(steps: Tensor, changes: Tensor, indefinite: bool) -> Tensor:
             continue
         if indefinite or new <= 0:
             aside = max(float(change @ inverse @ change) / old - (new / old) ** 2, 0) ** 0.5
-            share = max(_LEAST_SLOPE * aside, abs(new) / old, _LEAST_SHARE)
+            share = max(LEAST_SLOPE * aside, abs(new) / old, LEAST_CURVATURE_SHARE)
             change, new = change + (share - new / old) * expected, share * old
         matrix.addr_(change, change, alpha=1 / new).addr_(expected, expected, alpha=-1 / old)
         half = inverse_update(step, change, inverse @ change)

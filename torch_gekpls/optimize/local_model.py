@@ -16,20 +16,19 @@ from torch import Tensor
 from ..kernels.taylor import TaylorKernel
 from ..solvers.span import Span, SpanSolver
 from ..support.tensors import TINY
+from .constants import (
+    ERROR_SIZES,
+    EVIDENCE_FOR_ERRORS,
+    HESSIAN_MULTIPLES,
+    LENGTH_SCALES,
+    RUNS_FOR_ERRORS,
+    TAYLOR_DEGREE,
+    VALUE_ROUND_OFF,
+)
 from .curvature import Spectral
 
-Flaw = Literal["none", "noise", "relative noise", "bias", "value noise"]
-_FLAWS: tuple[Flaw, ...] = ("noise", "relative noise", "bias", "value noise")
-# Degree 4 cannot absorb what far runs contradict, and 8 swings between them.
-_DEGREE = 5
-# Over the distance to the farthest run. The largest is all but a quadratic.
-_LENGTHS = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
-# An error's variance over that of the process, at the median run.
-_FLAW_SIZES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
-_EVIDENCE_FOR_FLAW = 10.0  # in nats: odds of 20,000 to 1
-_RUNS_FOR_FLAW = 3
-_MULTIPLES = (0.1, 11.0)  # of the quadratic: it stays convex, and within a decade of BFGS
-VALUE_ROUND_OFF = 30 * torch.finfo(torch.float64).eps  # of a sum of many terms
+ErrorModel = Literal["none", "noise", "relative noise", "bias", "value noise"]
+_ERROR_MODELS: tuple[ErrorModel, ...] = ("noise", "relative noise", "bias", "value noise")
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class LocalModel:
     hessian: Spectral
     multiples: Tensor  # (1 + m,)
     correction: Correction | None = None
-    flaw: Flaw = "none"
+    error_model: ErrorModel = "none"
     spread: Callable[[Tensor], Tensor] | None = None  # of the Lagrangian, at steps (q, d)
     slope_noise: float = 0.0  # the standard deviation of a derivative of the Lagrangian
 
@@ -97,9 +96,9 @@ class LocalModel:
 
 
 def fit_local_model(
-    runs: Neighbours, hessian: Spectral, mix: Tensor, doubt: bool, judges: int
+    runs: Neighbours, hessian: Spectral, mix: Tensor, may_err: bool, judges: int
 ) -> LocalModel:
-    """`mix` makes the Lagrangian of the responses; with `doubt`, the runs may have errors.
+    """`mix` makes the Lagrangian of the responses; with `may_err`, the runs may have errors.
 
     The first `judges` runs choose the hyperparameters. The others only help to average errors out.
     """
@@ -107,19 +106,23 @@ def fit_local_model(
     if not len(runs.offsets):
         return prior
     evidence = _Evidence(runs.first(judges), hessian, mix)
-    best = evidence.likeliest([_Guess(length) for length in _LENGTHS])
+    best = evidence.likeliest([_Guess(length) for length in LENGTH_SCALES])
     best = evidence.likeliest([_Guess(best.guess.length * by) for by in (0.5, 2)], best)
-    if doubt and len(runs.offsets) >= _RUNS_FOR_FLAW:
+    if may_err and len(runs.offsets) >= RUNS_FOR_ERRORS:
         longer = 2 * best.guess.length  # errors that are taken for signal shorten it
-        flawed = evidence.likeliest(
-            [_Guess(longer, flaw, size) for flaw in _FLAWS for size in _FLAW_SIZES]
+        with_errors = evidence.likeliest(
+            [
+                _Guess(longer, error_model, size)
+                for error_model in _ERROR_MODELS
+                for size in ERROR_SIZES
+            ]
         )
-        length, flaw, size = flawed.guess
-        nearby = [_Guess(length * by, flaw, size) for by in (0.5, 2, 4)]
-        nearby += [_Guess(length, flaw, size * by) for by in (0.2, 5)]
-        flawed = evidence.likeliest(nearby, flawed)
-        best = flawed if flawed.loss + _EVIDENCE_FOR_FLAW < best.loss else best
-    if best.guess.flaw != "none" and len(runs.offsets) > judges:
+        length, error_model, size = with_errors.guess
+        nearby = [_Guess(length * by, error_model, size) for by in (0.5, 2, 4)]
+        nearby += [_Guess(length, error_model, size * by) for by in (0.2, 5)]
+        with_errors = evidence.likeliest(nearby, with_errors)
+        best = with_errors if with_errors.loss + EVIDENCE_FOR_ERRORS < best.loss else best
+    if best.guess.error_model != "none" and len(runs.offsets) > judges:
         evidence = _Evidence(runs, hessian, mix, evidence)
         best = evidence.likeliest([best.guess])
     return evidence.posterior(best, prior)
@@ -127,7 +130,7 @@ def fit_local_model(
 
 class _Guess(NamedTuple):
     length: float
-    flaw: Flaw = "none"
+    error_model: ErrorModel = "none"
     size: float = 0.0
 
 
@@ -172,7 +175,7 @@ class _Evidence:
         solver = self._solver(guesses)[0]
         products = solver.products(*self.tested)
         rest, shared, quadratic = products[:, 0, 0], products[:, 0, 1], products[:, 1, 1]
-        extra = (1 + shared / quadratic).clamp(*_MULTIPLES) - 1
+        extra = (1 + shared / quadratic).clamp(*HESSIAN_MULTIPLES) - 1
         misfit = (rest - 2 * extra * shared + extra.square() * quadratic).maximum(1e-14 * rest)
         # k runs and their gradients span 2k directions at most; the zeros in others are no news.
         k, d = self.span.points.shape
@@ -202,7 +205,7 @@ class _Evidence:
         def spread(steps: Tensor) -> Tensor:
             return (solver.variances(kernel, steps / self.unit) * best.variance).sqrt() * self.size
 
-        parts = multiples, correction, best.guess.flaw, spread, noise
+        parts = multiples, correction, best.guess.error_model, spread, noise
         return LocalModel(responses, prior.slopes, prior.hessian, *parts)
 
     def _solver(self, guesses: list[_Guess]) -> tuple[SpanSolver, TaylorKernel, Tensor]:
@@ -213,14 +216,19 @@ class _Evidence:
             [
                 [
                     (p > 1) * guess.length ** (4 - 2 * p) / math.factorial(p)
-                    for p in range(1 + _DEGREE)
+                    for p in range(1 + TAYLOR_DEGREE)
                 ]
                 for guess in guesses
             ]
         )
         own = TaylorKernel.of(series).terms(self.distances.square()[None])
         of_value, of_slope = (term[:, 0, : self.judges].quantile(0.5, dim=1) for term in own[:2])
-        sizes = points.new_tensor([[g.size * (g.flaw == flaw) for g in guesses] for flaw in _FLAWS])
+        sizes = points.new_tensor(
+            [
+                [g.size * (g.error_model == error_model) for g in guesses]
+                for error_model in _ERROR_MODELS
+            ]
+        )
         noise, relative, bias = sizes[:3] * of_slope
         series[:, 0], series[:, 1] = sizes[3] * of_value, noise + relative
         of_values = torch.diag_embed(own[0][:, 0] * self.round_off + series[:, :1])

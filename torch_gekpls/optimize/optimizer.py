@@ -10,13 +10,12 @@ from scipy.optimize import OptimizeResult
 
 from ..support.checks import ArrayLike, check_flag, check_seed, integer, positive, require_finite
 from ..support.files import PathLike, check_writable
-from .campaign import Campaign
 from .checkpoint import check_same_problem, problem_tensors, read_checkpoint, write_checkpoint
+from .constants import DEFAULT_TOLERANCE
 from .history import History
 from .problem import limits_of, numbers, read_problem, shaped
 from .responses import read_runs
-
-_DEFAULT_TOLERANCE = 1e-6
+from .state import OptimizerState
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,14 +59,14 @@ class Optimizer:
         checkpoint: PathLike | None = None,
     ) -> None:
         region, self._nonlinear = read_problem(x0, bounds, constraints)
-        tol = _DEFAULT_TOLERANCE if tol is None else positive("tol", tol, 1)
+        tol = DEFAULT_TOLERANCE if tol is None else positive("tol", tol, 1)
         if check_flag("global_search", global_search) and (
             (region.bounds.upper - region.bounds.lower).isinf().any()
         ):
             raise ValueError("global_search needs a finite lower and upper bound on every input")
         none = region.start.new_empty(0, 1, len(region.start))
         history = History(region, limits_of([], []), none[:, 0], none[..., 0], none)
-        self._campaign = Campaign(history, tol, bool(global_search), check_seed(seed))
+        self._state = OptimizerState(history, tol, bool(global_search), check_seed(seed))
         self._checkpoint = None if checkpoint is None else Path(checkpoint).absolute()
         if self._checkpoint is not None:
             check_writable(self._checkpoint)
@@ -76,30 +75,30 @@ class Optimizer:
 
     def _resume(self, path: Path) -> None:
         saved, nonlinear = read_checkpoint(path)
-        new = self._campaign
+        new = self._state
         check_same_problem(
             path,
             problem_tensors(saved.history.region, nonlinear),
             problem_tensors(new.history.region, self._nonlinear),
         )
-        self._campaign = replace(saved, tol=new.tol, global_search=new.global_search, seed=new.seed)
+        self._state = replace(saved, tol=new.tol, global_search=new.global_search, seed=new.seed)
 
     @classmethod
     def load(cls, path: PathLike) -> "Optimizer":
         """Resume from a file, which is then written after each `tell`."""
         optimizer = cls.__new__(cls)
-        optimizer._campaign, optimizer._nonlinear = read_checkpoint(path)
+        optimizer._state, optimizer._nonlinear = read_checkpoint(path)
         optimizer._checkpoint = Path(path).absolute()
         return optimizer
 
     def save(self, path: PathLike) -> None:
         """Write the problem, the runs and the pending designs."""
-        write_checkpoint(path, self._campaign, self._nonlinear)
+        write_checkpoint(path, self._state, self._nonlinear)
 
     def ask(self, count: int | None = None) -> np.ndarray:
         """A design (d,), or `count` of them (count, d), unlike any that is run or pending."""
         wanted = 1 if count is None else integer("count", count, 1)
-        self._campaign = self._campaign.asked(wanted)
+        self._state = self._state.asked(wanted)
         return self.pending[-1] if count is None else self.pending[-wanted:]
 
     def tell(
@@ -125,7 +124,7 @@ class Optimizer:
             failed: The run gave no result.
             at_once: Of runs that were not asked for, how many were under way at a time.
         """
-        history = self._campaign.history
+        history = self._state.history
         designs, d = numbers("x", x), len(history.region.start)
         n = len(designs) if designs.ndim == 2 or (d == 1 and designs.ndim) else 1
         require_finite("x", designs := shaped("x", designs, n, d), 0)
@@ -134,7 +133,7 @@ class Optimizer:
         elif value is None:
             raise ValueError("value is None; give the run's result, or failed=True")
         runs = read_runs(self._nonlinear, designs, value, gradient, constraints, jacobian)
-        self._campaign = self._campaign.told(
+        self._state = self._state.told(
             history.extended(designs, *runs), integer("at_once", at_once, 1)
         )
         if self._checkpoint is not None:
@@ -143,17 +142,17 @@ class Optimizer:
     @property
     def pending(self) -> np.ndarray:
         """The designs that were asked for and not yet told, (count, d)."""
-        return self._campaign.waiting.numpy()
+        return self._state.waiting.numpy()
 
     @property
     def done(self) -> bool:
         """Whether more runs would be of no use; `result.message` says why."""
-        return self._campaign.done
+        return self._state.done
 
     @property
     def result(self) -> OptimizeResult:
         """The best run so far, in SciPy's form, with all the runs as `history`."""
-        history, (run, status) = self._campaign.history, self._campaign.outcome
+        history, (run, status) = self._state.history, self._state.outcome
         lost = torch.where(history.failed, torch.nan, 0.0)
         columns = {
             "x": history.designs.clone(),

@@ -11,11 +11,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.linalg import add_diagonal
-
-# Penalties on rows of unit length. A soft one moves many rows at once; the last leaves 1e-11.
-_PENALTIES = (1e1, 1e3, 1e5, 1e8, 1e11)
-_MOST_STEPS, _STEPS_FROM_GUESS = 50, 2
-_KINKS_AT_ONCE = 32
+from .constants import AUGMENTED_PENALTIES, KINKS_AT_ONCE, MOST_NEWTON_STEPS, STEPS_FROM_GUESS
 
 
 def multipliers(
@@ -31,10 +27,10 @@ def multipliers(
     free, lower, upper = free / length, lower / length, upper / length
     y = (guess * length).clamp(-cap, cap)
     if y.any():
-        found = _Penalised(gram, lower, upper, cap, _PENALTIES[-1]).from_guess(free, y)
+        found = _Penalised(gram, lower, upper, cap, AUGMENTED_PENALTIES[-1]).from_guess(free, y)
         if found is not None:
             return found / length
-    for penalty in _PENALTIES:
+    for penalty in AUGMENTED_PENALTIES:
         y = _Penalised(gram, lower, upper, cap, penalty).solve(free + y / penalty, y)
     return y / length
 
@@ -52,7 +48,7 @@ class _Penalised:
     def from_guess(self, free: Tensor, y: Tensor) -> Tensor | None:
         """The solution, if it holds nearly the rows that `y` holds."""
         free, pull = free + y / self.penalty, y
-        for _ in range(1 + _STEPS_FROM_GUESS):
+        for _ in range(1 + STEPS_FROM_GUESS):
             pieces = self._pieces(pull)
             y = self._newton(free, pull, pieces)
             # A held row's pull is its multiplier, which is known to more digits than its value.
@@ -63,7 +59,7 @@ class _Penalised:
 
     def solve(self, free: Tensor, y: Tensor) -> Tensor:
         values = free - self.gram @ y
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_NEWTON_STEPS):
             pull = self._pull(values)
             pieces = self._pieces(pull)
             change = self._newton(free, pull, pieces) - y
@@ -100,7 +96,7 @@ class _Penalised:
         kinks = ((values - limits) / moved).flatten()
         kinks = torch.cat([kinks[(kinks > 0) & (kinks < 1)], kinks.new_tensor([0, 1])]).sort()[0]
         while True:
-            stride = -(-len(kinks) // _KINKS_AT_ONCE)
+            stride = -(-len(kinks) // KINKS_AT_ONCE)
             shares = torch.cat([kinks[:-1:stride], kinks[-1:]])[:, None]
             slopes = (y + shares * change - self._pull(values - shares * moved)) @ moved
             falling = int((slopes < 0).cumprod(0).sum())

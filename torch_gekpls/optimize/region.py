@@ -6,17 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .constants import (
+    CHANCE_VARIANCE,
+    LINEAR_ROUND_OFF,
+    LINEAR_TOLERANCE,
+    SHARE_OF_WIDTH,
+    TOKEN_WIDTH,
+)
 from .quadratic_program import multipliers
-
-# A first step crosses this share of the bounds, spread over all the inputs.
-_SHARE_OF_WIDTH = 0.3
-# Bounds this much wider than the start stand for "no bound", as 1e10 and 1e20 often do.
-_TOKEN_WIDTH = 1e7
-# The logarithms of sizes that share one scale vary by about this much, so only more is believed.
-_CHANCE_VARIANCE = 1.0
-# A design that was written with six digits is still inside.
-_ROUNDED = 1e-6
-_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
@@ -52,12 +49,12 @@ class Region:
         """From the bounds, or else the start. Powers of two, so that no design is rounded."""
         width = (self.bounds.upper - self.bounds.lower)[self.free]
         size = self.bounds.nearest(self.start)[self.free].abs()
-        hints = torch.where(width < _TOKEN_WIDTH * size.clamp_min(1), _SHARE_OF_WIDTH * width, size)
+        hints = torch.where(width < TOKEN_WIDTH * size.clamp_min(1), SHARE_OF_WIDTH * width, size)
         if not (known := hints > 0).any():
             return torch.ones_like(hints)
         logs = hints.log()
         middle, variance = logs[known].quantile(0.5), logs[known].var(correction=0)
-        believed = (1 - _CHANCE_VARIANCE / variance).clamp_min(0)
+        believed = (1 - CHANCE_VARIANCE / variance).clamp_min(0)
         logs = middle.lerp(torch.where(known, logs, middle), believed)
         return logs.exp().minimum(width).log2().round().exp2()
 
@@ -90,15 +87,15 @@ class Region:
         return torch.cat(both, -1).amax(-1)
 
     def holds(self, design: Tensor) -> bool:
-        fixed = self.bounds.violation(design) <= _ROUNDED * design.abs()
-        return bool(fixed[~self.free].all()) and self._within(self.point(design), _ROUNDED)
+        fixed = self.bounds.violation(design) <= LINEAR_TOLERANCE * design.abs()
+        return bool(fixed[~self.free].all()) and self._within(self.point(design), LINEAR_TOLERANCE)
 
     def project(self, point: Tensor) -> Tensor:
         """The nearest point inside."""
         rows, limits = self.rows
         clipped = self.box.nearest(point)
         for _ in range(2):  # the second pass removes what the first one's penalty leaves
-            if not len(self.matrix) or self._within(clipped, _ROUND_OFF):
+            if not len(self.matrix) or self._within(clipped, LINEAR_ROUND_OFF):
                 break
             values = rows @ point
             cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)

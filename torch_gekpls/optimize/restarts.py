@@ -7,27 +7,25 @@ from torch import Tensor
 from ..models.entry import fit
 from ..support.reporting import silenced
 from ..support.tensors import TINY
+from .constants import (
+    EMPTIEST_SHARE,
+    GAINS_IN_HAND,
+    RUNS_BEFORE_JUDGING,
+    SAME_BASIN,
+    START_CANDIDATES,
+)
 from .history import History
 from .planning import Plan
-
-_CANDIDATES = 1024
-# Starts come from the share of the box that is farthest from any run, and so from known basins.
-_EMPTIEST = 0.5
-# A search is given up when this many of its promised gains would not reach the best run...
-_GAINS_IN_HAND = 10.0
-# ...or when it is this near an earlier search's end, in root-mean-square widths of the box.
-_SAME_BASIN = 0.05
-_RUNS_BEFORE_JUDGING = 3
 
 
 def next_start(history: History, penalties: Tensor, taken: Tensor, seed: int) -> Tensor:
     """The point with the greatest expected improvement in merit, away from `taken` points."""
     box, sound = history.region.box, ~history.failed
     width = box.upper - box.lower
-    unit = qmc.LatinHypercube(len(width), seed=seed).random(_CANDIDATES)
+    unit = qmc.LatinHypercube(len(width), seed=seed).random(START_CANDIDATES)
     candidates = box.lower + width * torch.from_numpy(unit)
     gaps = torch.cdist(candidates / width, taken / width).amin(1)
-    candidates = candidates[gaps.argsort(descending=True)[: int(_EMPTIEST * _CANDIDATES)]]
+    candidates = candidates[gaps.argsort(descending=True)[: int(EMPTIEST_SHARE * START_CANDIDATES)]]
     candidates = _likely_feasible(history, candidates)
     constraints = history.responses[:, 1:]
     pulls = (constraints - history.limits.nearest(constraints)).sign() * penalties
@@ -59,11 +57,11 @@ def _likely_feasible(history: History, candidates: Tensor) -> Tensor:
 
 def is_hopeless(history: History, plan: Plan, ends: list[int], best: int) -> bool:
     """Whether a search is heading for one of the earlier `ends`, or cannot beat run `best`."""
-    search, box = plan.search, history.region.box
-    behind = float(history.merits(search.penalties)[search.centre] - history.responses[best, 0])
-    if not ends or behind <= 0 or len(search.pairs) < _RUNS_BEFORE_JUDGING:
+    trust, box = plan.trust, history.region.box
+    behind = float(history.merits(trust.penalties)[trust.centre] - history.responses[best, 0])
+    if not ends or behind <= 0 or len(trust.pairs) < RUNS_BEFORE_JUDGING:
         return False
-    gaps = (history.points[ends] - history.points[search.centre]) / (box.upper - box.lower)
-    known = bool(gaps.square().mean(1).min().sqrt() < _SAME_BASIN)
-    settling = not (plan.reaches_radius and search.improved)
-    return known or (settling and _GAINS_IN_HAND * plan.gain < behind)
+    gaps = (history.points[ends] - history.points[trust.centre]) / (box.upper - box.lower)
+    known = bool(gaps.square().mean(1).min().sqrt() < SAME_BASIN)
+    settling = not (plan.reaches_radius and trust.improved)
+    return known or (settling and GAINS_IN_HAND * plan.gain < behind)

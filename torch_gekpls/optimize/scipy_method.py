@@ -14,12 +14,10 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from ..support.checks import ArrayLike, integer
 from ..support.files import PathLike
 from ..support.reporting import progress_bar
+from .constants import DEFAULT_RUNS_PER_INPUT, FAILURES_AT_START, LEAST_DEFAULT_RUNS
 from .optimizer import Optimizer
 from .problem import numbers, shaped
 from .stopping import Status
-
-_LEAST_DEFAULT_RUNS, _DEFAULT_RUNS_PER_INPUT = 200, 20
-_FAILURES_AT_START = 20  # by then the scatter around x0 has grown to many times its size
 
 
 def minimize(
@@ -93,7 +91,7 @@ def _budget(max_runs: int | None, options: dict[str, Any], d: int) -> int:
     if ignored := [name for name, value in options.items() if value is not None]:
         warnings.warn(f"these options are ignored: {', '.join(ignored)}", OptimizeWarning, 3)
     limits = {"max_runs": max_runs, **given}.items()
-    default = max(_LEAST_DEFAULT_RUNS, _DEFAULT_RUNS_PER_INPUT * d)
+    default = max(LEAST_DEFAULT_RUNS, DEFAULT_RUNS_PER_INPUT * d)
     return min((integer(name, n, 1) for name, n in limits if n is not None), default=default)
 
 
@@ -113,7 +111,7 @@ def _run(fun: Callable[..., Any], jac: Any, x: np.ndarray, args: tuple) -> tuple
 
 
 def _hopeless(result: OptimizeResult) -> bool:
-    return result.nfev >= _FAILURES_AT_START and bool(np.isnan(result.history.fun).all())
+    return result.nfev >= FAILURES_AT_START and bool(np.isnan(result.history.fun).all())
 
 
 def _stops(callback: Callable[..., Any], result: OptimizeResult) -> bool:

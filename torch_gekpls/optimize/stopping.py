@@ -6,19 +6,18 @@ import torch
 from torch import Tensor
 
 from ..support.tensors import TINY
+from .constants import (
+    FAINTEST_INPUT,
+    FARTHEST,
+    FEASIBILITY_SHARE,
+    IDLE_SHARE,
+    SHORTEST_STEP,
+    VALUE_ROUND_OFF,
+)
 from .history import History
-from .local_model import VALUE_ROUND_OFF
 from .planning import Plan
 from .quadratic_program import multipliers
-from .search import Search
-
-# A violation changes the objective at first order, and a gradient only at second.
-_FEASIBILITY_SHARE = 1e-2
-# No input's reference is smaller than this share of the largest, or round-off would never pass.
-_FAINTEST_INPUT = 1e-8
-_IDLE_SHARE = 1e-2  # times tol, it stays above what the quadratic program leaves
-_SHORTEST_STEP = 1e-3  # times tol, and the distance that each input has covered
-_FARTHEST = 1e30  # scales from the origin
+from .trust_region import TrustRegion
 
 
 class Status(Enum):
@@ -74,51 +73,51 @@ def best_feasible(history: History, tol: float) -> int | None:
     return next((run for run in ranked if history.region.holds(history.designs[run])), None)
 
 
-def optimality(history: History, search: Search, lenient: bool = False) -> float:
+def optimality(history: History, trust: TrustRegion, lenient: bool = False) -> float:
     """The largest derivative of the Lagrangian at the centre, over its input's reference.
 
     That is the largest derivative in that input of any centre so far, but at most `max(1, |f|)`:
     so neither the units of f nor a start that is far out can pass the test early. The `lenient`
     reference is of any run, since a start may be at the optimum already.
     """
-    sound = sorted({search.centre, *(run for pair in search.pairs for run in pair[: 1 + lenient])})
-    responses, slopes = history.responses[search.centre], history.slopes[search.centre]
+    sound = sorted({trust.centre, *(run for pair in trust.pairs for run in pair[: 1 + lenient])})
+    responses, slopes = history.responses[trust.centre], history.slopes[trust.centre]
     steepest = history.slopes[sound, 0].abs().amax(0)
     most = float(steepest.max().minimum(responses[0].abs().clamp_min(1))) or 1.0
     rows, limits = history.region.rows
-    values = torch.cat([responses[1:], rows @ history.points[search.centre]])
+    values = torch.cat([responses[1:], rows @ history.points[trust.centre]])
     rows, limits = torch.cat([slopes[1:], rows]), history.limits.joined(limits)
     free = limits.nearest(values) - rows @ slopes[0] / most
     cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
     y = most * multipliers(rows @ rows.T, free, limits.lower, limits.upper, cap, guess)
     sizes = torch.cat([history.slopes[sound, 1:].abs().amax(0), rows[len(slopes) - 1 :].abs()])
     # An input that only idle constraints feel is judged as if they bore a share of the gradient.
-    idle = (_IDLE_SHARE * most / sizes.norm(dim=1)).nan_to_num(0.0, 0.0)
+    idle = (IDLE_SHARE * most / sizes.norm(dim=1)).nan_to_num(0.0, 0.0)
     idle[len(slopes) - 1 : len(idle) - len(history.region.matrix)] = 0  # but not the bounds
-    references = steepest.maximum(y.abs().maximum(idle) @ sizes).clamp(_FAINTEST_INPUT * most, most)
+    references = steepest.maximum(y.abs().maximum(idle) @ sizes).clamp(FAINTEST_INPUT * most, most)
     residual = (slopes[0] + y @ rows).abs() - VALUE_ROUND_OFF * slopes[0].abs()
     return float((residual.clamp_min(0) / references.clamp_min(TINY)).max())
 
 
-def is_optimal(history: History, search: Search, tol: float) -> bool:
-    holds = feasible(history, _FEASIBILITY_SHARE * tol)[search.centre]
-    return bool(holds) and optimality(history, search) <= tol
+def is_optimal(history: History, trust: TrustRegion, tol: float) -> bool:
+    holds = feasible(history, FEASIBILITY_SHARE * tol)[trust.centre]
+    return bool(holds) and optimality(history, trust) <= tol
 
 
-def verdict(history: History, plan: Plan, tol: float) -> Status:
+def diagnosis(history: History, plan: Plan, tol: float) -> Status:
     """For a centre that is not optimal."""
-    search, points = plan.search, history.points
-    centre = points[search.centre]
-    if centre.abs().max() > _FARTHEST:
+    trust, points = plan.trust, history.points
+    centre = points[trust.centre]
+    if centre.abs().max() > FARTHEST:
         return Status.UNBOUNDED
     covered = (points - centre).abs().amax(0)
-    short = ((plan.point - centre).abs() <= _SHORTEST_STEP * tol * covered).all()
-    futile = abs(plan.gain) <= VALUE_ROUND_OFF * abs(float(history.responses[search.centre, 0]))
-    if not torch.equal(plan.point, centre) and (search.improved or not (short or futile)):
+    short = ((plan.point - centre).abs() <= SHORTEST_STEP * tol * covered).all()
+    futile = abs(plan.gain) <= VALUE_ROUND_OFF * abs(float(history.responses[trust.centre, 0]))
+    if not torch.equal(plan.point, centre) and (trust.improved or not (short or futile)):
         return Status.RUNNING
-    if not feasible(history, tol)[search.centre]:
+    if not feasible(history, tol)[trust.centre]:
         # A constraint may be flat at the start, as at the middle of a sphere, and nowhere else.
-        return Status.INFEASIBLE if search.pairs else Status.RUNNING
+        return Status.INFEASIBLE if trust.pairs else Status.RUNNING
     return (
-        Status.PRECISE if optimality(history, search, lenient=True) <= tol**0.5 else Status.STALLED
+        Status.PRECISE if optimality(history, trust, lenient=True) <= tol**0.5 else Status.STALLED
     )

@@ -7,20 +7,23 @@ import torch
 from torch import Tensor
 
 from ..support.tensors import TINY
+from .constants import (
+    BFGS_DAMPING,
+    CORRECTION_SHARE,
+    ELASTIC_WEIGHT,
+    FIRST_SHARE,
+    LONGEST_SHARE,
+    MOST_BACKTRACKS,
+    MOST_SQP_ITERATIONS,
+    PENALTY_MARGIN,
+    SECOND_ORDER_CORRECTIONS,
+    SQP_TOLERANCE,
+    SUFFICIENT_DECREASE,
+)
 from .curvature import Spectral, inverse_update
 from .local_model import LocalModel
 from .quadratic_program import multipliers
 from .region import Limits
-
-_MOST_ITERATIONS, _MOST_BACKTRACKS = 30, 12
-_SETTLED = 1e-3  # the model is seldom better than this share of its step
-# The path reaches the ball in several steps, so that it bends as the model does.
-_FIRST_SHARE, _LONGEST_SHARE = 0.4, 0.5
-# A linearised constraint is given up once it asks for this many times the natural step.
-_ELASTIC = 1e5
-_SUFFICIENT_DECREASE, _DAMPING = 1e-2, 0.2  # Armijo's and Powell's usual constants
-_CORRECTIONS, _MENDING_SHARE = 2, 0.1  # second-order corrections may pass the ball by a little
-PENALTY_MARGIN = 1.5  # an exact penalty must exceed its multiplier
 
 
 @dataclass(frozen=True)
@@ -52,31 +55,31 @@ class Subproblem:
         values, slopes = model(z)
         program = _Program(self, model.hessian.mapped(torch.reciprocal), values, slopes)
         first = step = program.step(z, values, slopes)
-        if shift := _shift(model.hessian, first, _FIRST_SHARE * radius):
+        if shift := _shift(model.hessian, first, FIRST_SHARE * radius):
             inverse = model.hessian.mapped(lambda value: 1 / (value + shift))
             program = _Program(self, inverse, values, slopes, program.y)
             step = program.step(z, values, slopes)
         m, penalties = len(values) - 1, torch.zeros_like(values[1:])
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(MOST_SQP_ITERATIONS):
             pulls = program.y[:m].abs()
             penalties = (PENALTY_MARGIN * pulls).maximum((penalties + pulls) / 2)
             merit = self.merit(values, penalties)
             slope = self.merit(values + slopes @ step, penalties) - merit
-            if not slope < 0 or step.norm() < _SETTLED * z.norm():
+            if not slope < 0 or step.norm() < SQP_TOLERANCE * z.norm():
                 break
             to_ball = _share_to_ball(z, step, radius)
-            share = min(1.0, to_ball, _LONGEST_SHARE * radius / float(step.norm()))
-            for _ in range(_MOST_BACKTRACKS):
+            share = min(1.0, to_ball, LONGEST_SHARE * radius / float(step.norm()))
+            for _ in range(MOST_BACKTRACKS):
                 new_values, new_slopes = model(z + share * step)
                 change = self.merit(new_values, penalties) - merit
-                if change <= _SUFFICIENT_DECREASE * share * slope:
+                if change <= SUFFICIENT_DECREASE * share * slope:
                     break
                 share *= min(0.5, max(0.1, -slope * share / 2 / (change - slope * share)))
             else:
                 break
             z = z + share * step
             if share == to_ball:
-                return self._mended(model, program, z, _MENDING_SHARE * radius)
+                return self._mended(model, program, z, CORRECTION_SHARE * radius)
             program.learn(share, step, slopes, new_slopes)
             values, slopes = new_values, new_slopes
             step = program.step(z, values, slopes)
@@ -85,7 +88,7 @@ class Subproblem:
     def _mended(self, model: LocalModel, program: "_Program", z: Tensor, longest: float) -> Tensor:
         """Back towards the curved constraints, which the last straight piece of a path has left."""
         values, slopes = model(z)
-        for _ in range(_CORRECTIONS):
+        for _ in range(SECOND_ORDER_CORRECTIONS):
             lengths = slopes[1:].norm(dim=1).clamp_min(TINY)
             if not (before := (self.limits.violation(values[1:]) / lengths).sum()) > 0:
                 break
@@ -127,7 +130,7 @@ class _Program:
         lengths = (slopes * self._inverse(slopes)).sum(1).clamp_min(0).sqrt()
         distances = (problem.limits.violation(values[1:]) / lengths[1:]).nan_to_num(0.0, 0.0)
         natural = lengths[0] + distances.sum()
-        cap = (_ELASTIC * natural / lengths[1:]).nan_to_num(0.0, 0.0)
+        cap = (ELASTIC_WEIGHT * natural / lengths[1:]).nan_to_num(0.0, 0.0)
         self.cap = torch.cat([cap, torch.full_like(problem.room.lower, torch.inf)])
 
     def step(self, z: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
@@ -152,8 +155,8 @@ class _Program:
         old, new = float(step @ expected), float(step @ change)
         if not old > 0:
             return
-        if new < _DAMPING * old:
-            change = expected.lerp(change, (1 - _DAMPING) * old / (old - new))
+        if new < BFGS_DAMPING * old:
+            change = expected.lerp(change, (1 - BFGS_DAMPING) * old / (old - new))
         pair = torch.stack([step, inverse_update(step, change, self._inverse(change))])
         self.left, self.right = torch.cat([self.left, pair]), torch.cat([self.right, pair.flip(0)])
         seen = self.rows @ pair.T
@@ -168,7 +171,7 @@ def _shift(hessian: Spectral, step: Tensor, length: float) -> float:
     along = step @ hessian.basis
     parts = torch.cat([along, (step - hessian.basis @ along).norm()[None]])
     shift = 0.0
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_SQP_ITERATIONS):
         squares = (parts * hessian.values / (hessian.values + shift)).square()
         if not (found := float(squares.sum().sqrt())) > 1.1 * length:
             break

@@ -8,25 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import (
+    FIRST_SCATTER,
+    LEAST_SCATTER,
+    MOST_COMPANIONS,
+    MOST_DRAWS,
+    PLANNED_RUNS,
+    SAME_DESIGN,
+    SCATTER_GROWTH,
+    VALUE_ROUND_OFF,
+)
 from .history import History
-from .local_model import VALUE_ROUND_OFF
 from .planning import Plan, priced
 from .restarts import is_hopeless, next_start
-from .search import Search
-from .stopping import Status, best_feasible, feasible, is_optimal, verdict
-
-# Of runs that are told together, only the last few are worth a model each.
-_PLANNED_RUNS = 4
-_MOST_COMPANIONS, _MOST_DRAWS = 8, 200
-_FIRST_SCATTER, _SCATTER_GROWTH = 0.3, 1.5  # in scales, for runs around a start that has no result
-_LEAST_SCATTER = 1e-6
-# A design that comes back this near to one that was asked for, in scales, was only rounded.
-_SAME_DESIGN = 1e-4
+from .stopping import Status, best_feasible, diagnosis, feasible, is_optimal
+from .trust_region import TrustRegion
 
 
 class Asked(NamedTuple):
     design: list[float]
-    leg: int  # which local search asked
+    restart: int  # which local search asked
     origin: int | None  # its centre then
     company: int  # how many runs were under way with it
 
@@ -37,37 +38,37 @@ class End(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Campaign:
+class OptimizerState:
     history: History
     tol: float
     global_search: bool
     seed: int
-    search: Search | None = None  # None until a run of this leg has succeeded
+    trust: TrustRegion | None = None  # None until a run of this restart has succeeded
     pending: tuple[Asked, ...] = ()
-    ends: tuple[End, ...] = ()  # of the earlier legs of a global search
+    ends: tuple[End, ...] = ()  # of the earlier restarts of a global search
     penalties: Tensor | None = None  # of the last of those
 
     @cached_property
     def plan(self) -> Plan:
-        assert self.search
-        return Plan(self.history, self.search)
+        assert self.trust
+        return Plan(self.history, self.trust)
 
     @cached_property
     def status(self) -> Status:
-        """Of the present leg."""
-        if self.search is None:
+        """Of the present restart."""
+        if self.trust is None:
             return Status.RUNNING if self.ends else Status.NO_RUN
         if not self.history.region.free.any():
-            holds = feasible(self.history, self.tol)[self.search.centre]
+            holds = feasible(self.history, self.tol)[self.trust.centre]
             return Status.OPTIMAL if holds else Status.INFEASIBLE
-        if is_optimal(self.history, self.search, self.tol):
+        if is_optimal(self.history, self.trust, self.tol):
             return Status.OPTIMAL
-        return verdict(self.history, self.plan, self.tol)
+        return diagnosis(self.history, self.plan, self.tol)
 
     @cached_property
     def outcome(self) -> tuple[int | None, Status]:
         """The best run, and what is known of it."""
-        ends = [*self.ends, *([End(self.search.centre, self.status.value)] if self.search else [])]
+        ends = [*self.ends, *([End(self.trust.centre, self.status.value)] if self.trust else [])]
         if not ends:
             return None, Status.NO_RUN
         history, values = self.history, self.history.responses[:, 0]
@@ -75,7 +76,7 @@ class Campaign:
             run, status = min(ends, key=lambda end: float(history.worst_violations[end.run]))
             return run, Status(status)
         # A run may undercut an optimum by round-off, or by the slack that `tol` leaves constraints.
-        penalties = self.search.penalties if self.search else self.penalties
+        penalties = self.trust.penalties if self.trust else self.penalties
         assert penalties is not None
         merit = history.merits(2 * penalties)[run] + VALUE_ROUND_OFF * values[run].abs()
         for end in ends:
@@ -95,79 +96,79 @@ class Campaign:
         designs = self.history.designs.new_tensor([asked.design for asked in self.pending])
         return designs.view(-1, self.history.designs.shape[1])
 
-    def asked(self, count: int) -> "Campaign":
+    def asked(self, count: int) -> "OptimizerState":
         """With `count` more designs pending."""
-        campaign, region = self._turned(), self.history.region
-        company = len(campaign.pending) + count
-        origin = campaign.search.centre if campaign.search else None
+        state, region = self._turned(), self.history.region
+        company = len(state.pending) + count
+        origin = state.trust.centre if state.trust else None
         for _ in range(count):
-            design = region.design(campaign._next_point()).tolist()
-            campaign = campaign._with(Asked(design, len(campaign.ends), origin, company))
-        return campaign
+            design = region.design(state._next_point()).tolist()
+            state = state._with(Asked(design, len(state.ends), origin, company))
+        return state
 
-    def _with(self, asked: Asked) -> "Campaign":
+    def _with(self, asked: Asked) -> "OptimizerState":
         changed = replace(self, pending=(*self.pending, asked))
         known = vars(self).keys() & {"plan", "status", "outcome"}  # none depends on what is pending
         vars(changed).update({name: vars(self)[name] for name in known})
         return changed
 
-    def told(self, history: History, company: int = 1) -> "Campaign":
-        """With the runs that `history` has beyond this campaign's.
+    def told(self, history: History, company: int = 1) -> "OptimizerState":
+        """With the runs that `history` has beyond this state's.
 
         Those that were not asked for are taken to have been made `company` at a time.
         """
-        campaign, origin = self, None
+        state, origin = self, None
         for run in range(len(self.history), len(history)):
-            search, left = campaign.search, len(history) - run
-            if search and left <= _PLANNED_RUNS and history.region.free.any():
-                search = campaign.plan.search
-            known = history.first(run + 1) if left <= 1 + _PLANNED_RUNS else history
+            trust, left = state.trust, len(history) - run
+            if trust and left <= PLANNED_RUNS and history.region.free.any():
+                trust = state.plan.trust
+            known = history.first(run + 1) if left <= 1 + PLANNED_RUNS else history
             if left % company == 0:
-                origin = search.centre if search else None
-            asked = self._match(campaign.pending, history.designs[run])
-            if asked is None or asked.leg == len(self.ends):
+                origin = trust.centre if trust else None
+            asked = self._match(state.pending, history.designs[run])
+            if asked is None or asked.restart == len(self.ends):
                 source = asked or Asked([], len(self.ends), origin, company)
-                search = _advanced(search, known, run, source, left > 1 + _PLANNED_RUNS)
-            pending = tuple(other for other in campaign.pending if other is not asked)
-            campaign = replace(campaign, history=known, search=search, pending=pending)
-        many = len(history) - len(self.history) > _PLANNED_RUNS
-        return campaign._recentred() if many else campaign
+                trust = _advanced(trust, known, run, source, left > 1 + PLANNED_RUNS)
+            pending = tuple(other for other in state.pending if other is not asked)
+            state = replace(state, history=known, trust=trust, pending=pending)
+        many = len(history) - len(self.history) > PLANNED_RUNS
+        return state._recentred() if many else state
 
-    def _recentred(self) -> "Campaign":
+    def _recentred(self) -> "OptimizerState":
         """At the best feasible run, if by its multipliers that is the better.
 
         Scattered runs can draw the centre to where the objective is low and the penalties too.
         """
-        history, search, best = self.history, self.search, best_feasible(self.history, self.tol)
-        if search is None or best is None or best == search.centre:
+        history, trust, best = self.history, self.trust, best_feasible(self.history, self.tol)
+        if trust is None or best is None or best == trust.centre:
             return self
         distances = (history.points - history.points[best]).norm(dim=1)
         distances = distances.where(~history.failed & (distances > 0), torch.inf)
         if best in (end.run for end in self.ends) or not distances.isfinite().any():
             return self
         nearest = int(distances.argmin())
-        reach = history.points[best] - history.points[nearest]
-        rival = replace(search, centre=best, reach=reach, improved=True)
-        rival = priced(history, replace(rival, pairs=(*search.pairs, (nearest, best))))
+        radius = history.points[best] - history.points[nearest]
+        rival = replace(trust, centre=best, radius=radius, improved=True)
+        rival = priced(history, replace(rival, pairs=(*trust.pairs, (nearest, best))))
         merits = history.merits(rival.penalties)
-        return replace(self, search=rival) if merits[best] < merits[search.centre] else self
+        return replace(self, trust=rival) if merits[best] < merits[trust.centre] else self
 
     def _match(self, pending: tuple[Asked, ...], design: Tensor) -> Asked | None:
         region = self.history.region
         gaps = [float(region.point(design.new_tensor(a.design) - design).norm()) for a in pending]
-        near = gaps and min(gaps) <= _SAME_DESIGN * max(1.0, float(region.point(design).norm()))
+        near = gaps and min(gaps) <= SAME_DESIGN * max(1.0, float(region.point(design).norm()))
         return pending[gaps.index(min(gaps))] if near else None
 
-    def _turned(self) -> "Campaign":
-        """With a global search's present leg ended, if it has done what it can."""
-        if not self.global_search or self.search is None or not self.history.region.free.any():
+    def _turned(self) -> "OptimizerState":
+        """With a global search's present restart ended, if it has done what it can."""
+        if not self.global_search or self.trust is None or not self.history.region.free.any():
             return self
         if self.status is Status.RUNNING:
             best, runs = best_feasible(self.history, self.tol), [end.run for end in self.ends]
             if best is None or not is_hopeless(self.history, self.plan, runs, best):
                 return self
-        ends = (*self.ends, End(self.search.centre, self.status.value))
-        return replace(self, search=None, ends=ends, penalties=self.plan.search.penalties)
+        ends = (*self.ends, End(self.trust.centre, self.status.value))
+        return replace(self, trust=None, ends=ends, penalties=self.plan.trust.penalties)
 
     def _next_point(self) -> Tensor:
         history, region = self.history, self.history.region
@@ -175,23 +176,25 @@ class Campaign:
         taken = torch.cat([history.points, waiting])
         seed = int(np.random.SeedSequence([self.seed, len(taken)]).generate_state(1)[0])
         generator = torch.Generator().manual_seed(seed)
-        if self.search is not None and region.free.any():
+        if self.trust is not None and region.free.any():
             point = self.plan.point
-            if history.failed[-2:].sum() == 2:  # straight on, a wall never shows its slant
+            if (
+                history.failed[-2:].sum() == 2
+            ):  # straight on, a hidden constraint never shows its slant
                 point = self.plan.companion(0, generator)
-            for attempt in range(_MOST_COMPANIONS):
+            for attempt in range(MOST_COMPANIONS):
                 if _is_new(point, taken) and self.plan.is_apart_from(point, waiting):
                     return point
                 point = self.plan.companion(len(waiting) + attempt, generator)
-            origin = history.points[self.search.centre]
-            scatter = max(_FIRST_SCATTER * float(self.search.reach.norm()), _LEAST_SCATTER)
+            origin = history.points[self.trust.centre]
+            scatter = max(FIRST_SCATTER * float(self.trust.radius.norm()), LEAST_SCATTER)
         elif self.penalties is not None:
             point = origin = next_start(history, self.penalties, taken, seed)
-            scatter = _FIRST_SCATTER
+            scatter = FIRST_SCATTER
         else:
             point = origin = region.project(region.point(region.bounds.nearest(region.start)))
-            scatter = _FIRST_SCATTER * _SCATTER_GROWTH ** min(int(history.failed.sum()), 10)
-        for _ in range(_MOST_DRAWS):
+            scatter = FIRST_SCATTER * SCATTER_GROWTH ** min(int(history.failed.sum()), 10)
+        for _ in range(MOST_DRAWS):
             if _is_new(point, taken):
                 return point
             aside = torch.empty_like(origin).normal_(generator=generator)
@@ -201,16 +204,16 @@ class Campaign:
 
 
 def _advanced(
-    search: Search | None, history: History, run: int, asked: Asked, unplanned: bool
-) -> Search | None:
-    if search is not None:
-        origin = search.centre if asked.origin is None else asked.origin
-        search = search.after(history, run, origin, asked.company)
+    trust: TrustRegion | None, history: History, run: int, asked: Asked, unplanned: bool
+) -> TrustRegion | None:
+    if trust is not None:
+        origin = trust.centre if asked.origin is None else asked.origin
+        trust = trust.after(history, run, origin, asked.company)
     elif not history.failed[run] and history.region.holds(history.designs[run]):
-        search = Search.from_run(history, run)
+        trust = TrustRegion.from_run(history, run)
     # Where no plan will follow, a new centre still needs its penalties.
-    moved = search is not None and search.centre == run and history.region.free.any()
-    return priced(history, search) if search and unplanned and moved else search
+    moved = trust is not None and trust.centre == run and history.region.free.any()
+    return priced(history, trust) if trust and unplanned and moved else trust
 
 
 def _is_new(point: Tensor, taken: Tensor) -> bool:

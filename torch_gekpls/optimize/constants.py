@@ -1,0 +1,127 @@
+"""Every constant of the optimiser. Lengths are in scales: the typical steps of `Region.scale`."""
+
+import torch
+
+# The trust region.
+# The trust region's radius over the last step. Noise fails many good steps, so it shrinks less.
+RADIUS_GROWTH, RADIUS_SHRINK, NOISY_SHRINK, WILD_SHRINK = 3.0, 0.5, 0.9, 0.25
+# Far runs that the model cannot fit pass for errors too, but seldom for this many steps.
+PERSISTENT_STEPS = 6
+# After a step that hardly turned any gradient, it grows to where they would turn by this share.
+GRADIENT_TURN, FASTEST_GROWTH = 0.3, 30.0
+# A run is wild if it rose by this many times what its tangent promised, and not as a parabola.
+WILD_RISE = 100.0
+# A step is at most this many radii long, however the curvature has changed.
+LONGEST_STEP = 5.0
+
+# Planning a step.
+# More neighbours gained nothing on exact runs; noise is averaged over a few more.
+NEIGHBOURS, NOISY_NEIGHBOURS = 12, 16
+MOST_NEIGHBOURS = 36  # where errors persist; about 1,300 rows
+MOST_PAIRS = 150  # bounds the cost of a step
+SIGNAL_TO_NOISE = 3.0  # below it, a change of gradient says little of the curvature
+# An idle constraint's penalty, as a share of the largest force, so that breaking it is not free.
+LEAST_PENALTY = 0.1
+FLAT_SLOPE = 1e-8  # a slope that would take 1e8 scales to mend the violation
+# A companion step differs from the best by this share of it: enough to learn a new direction.
+COMPANION_TILT = 0.2
+COMPANION_LENGTHS = (1.0, 0.5, 0.2, 2.0)  # a line search in parallel, mostly backtracking
+# One failure may be chance; two of the last four suggest an edge, which the nearest runs locate.
+RECENT_RUNS, FAILURES_FOR_EDGE, EDGE_RUNS = 4, 2, 12
+# Standard deviations that count against a step. It saves 4% of the runs; 1 or more saves none.
+CAUTION, STEP_SHARES = 0.4, (1.0, 0.7, 0.5, 0.35, 0.25)
+MOST_HALVINGS = 4  # of the radius, while the model promises a loss; real runs shrink it further
+ON_BOUND = 1e-9  # of the step; what the quadratic programs leave
+
+# The local model.
+# Degree 4 cannot absorb what far runs contradict, and 8 swings between them.
+TAYLOR_DEGREE = 5
+# Over the distance to the farthest run. The largest is all but a quadratic.
+LENGTH_SCALES = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
+# An error's variance over that of the process, at the median run.
+ERROR_SIZES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
+EVIDENCE_FOR_ERRORS = 10.0  # in nats: odds of 20,000 to 1
+RUNS_FOR_ERRORS = 3
+HESSIAN_MULTIPLES = (0.1, 11.0)  # of the quadratic: it stays convex, and within a decade of BFGS
+VALUE_ROUND_OFF = 30 * torch.finfo(torch.float64).eps  # of a sum of many terms
+
+# The quasi-Newton matrix.
+# The diagonal forgets in about five steps, and its prior is worth about one.
+DIAGONAL_MEMORY, DIAGONAL_PRIOR, DIAGONAL_ITERATIONS = 0.8, 1.0, 20
+UNITS_PRIOR = 1.0  # as the diagonal's; it only matters where the units are nearly equal
+WIDEST_SPECTRUM = 1e15  # smaller eigenvalues are round-off
+# Before any curvature is seen, it is taken to be so small that the trust region sets the step.
+UNSEEN_CURVATURE = 1e-3
+# A pair that is bent to be convex keeps this cosine in the matrix's own metric (27°), and this
+# share of the old curvature, so that no single pair can ruin the condition number.
+LEAST_SLOPE, LEAST_CURVATURE_SHARE = 0.5, 0.1
+
+# The trust-region subproblem.
+MOST_SQP_ITERATIONS, MOST_BACKTRACKS = 30, 12
+SQP_TOLERANCE = 1e-3  # the model is seldom better than this share of its step
+# The path reaches the ball in several steps, so that it bends as the model does.
+FIRST_SHARE, LONGEST_SHARE = 0.4, 0.5
+# A linearised constraint is given up once it asks for this many times the natural step.
+ELASTIC_WEIGHT = 1e5
+SUFFICIENT_DECREASE, BFGS_DAMPING = 1e-2, 0.2  # Armijo's and Powell's usual constants
+SECOND_ORDER_CORRECTIONS, CORRECTION_SHARE = (
+    2,
+    0.1,
+)  # second-order corrections may pass the ball by a little
+PENALTY_MARGIN = 1.5  # an exact penalty must exceed its multiplier
+
+# The quadratic programs.
+# Penalties on rows of unit length. A soft one moves many rows at once; the last leaves 1e-11.
+AUGMENTED_PENALTIES = (1e1, 1e3, 1e5, 1e8, 1e11)
+MOST_NEWTON_STEPS, STEPS_FROM_GUESS = 50, 2
+KINKS_AT_ONCE = 32
+
+# Hidden constraints, where runs fail.
+# The constraint stands this far from the last success towards the first failure.
+SHARE_OF_GAP = 0.3
+# A run on the wrong side, such as a chance crash, may pull this hard before it is given up.
+SOFT_MARGIN = 1e4
+
+# Scales and linear constraints.
+# A first step crosses this share of the bounds, spread over all the inputs.
+SHARE_OF_WIDTH = 0.3
+# Bounds this much wider than the start stand for "no bound", as 1e10 and 1e20 often do.
+TOKEN_WIDTH = 1e7
+# The logarithms of sizes that share one scale vary by about this much, so only more is believed.
+CHANCE_VARIANCE = 1.0
+# A design that was written with six digits is still inside.
+LINEAR_TOLERANCE = 1e-6
+LINEAR_ROUND_OFF = 1e-13
+
+# Stopping.
+# A violation changes the objective at first order, and a gradient only at second.
+FEASIBILITY_SHARE = 1e-2
+# No input's reference is smaller than this share of the largest, or round-off would never pass.
+FAINTEST_INPUT = 1e-8
+IDLE_SHARE = 1e-2  # times tol, it stays above what the quadratic program leaves
+SHORTEST_STEP = 1e-3  # times tol, and the distance that each input has covered
+FARTHEST = 1e30  # scales from the origin
+
+# Asking and telling.
+# Of runs that are told together, only the last few are worth a model each.
+PLANNED_RUNS = 4
+MOST_COMPANIONS, MOST_DRAWS = 8, 200
+FIRST_SCATTER, SCATTER_GROWTH = 0.3, 1.5  # in scales, for runs around a start that has no result
+LEAST_SCATTER = 1e-6
+# A design that comes back this near to one that was asked for, in scales, was only rounded.
+SAME_DESIGN = 1e-4
+
+# Restarts of a global search.
+START_CANDIDATES = 1024
+# Starts come from the share of the box that is farthest from any run, and so from known basins.
+EMPTIEST_SHARE = 0.5
+# A search is given up when this many of its promised gains would not reach the best run...
+GAINS_IN_HAND = 10.0
+# ...or when it is this near an earlier search's end, in root-mean-square widths of the box.
+SAME_BASIN = 0.05
+RUNS_BEFORE_JUDGING = 3
+
+# Defaults.
+DEFAULT_TOLERANCE = 1e-6
+LEAST_DEFAULT_RUNS, DEFAULT_RUNS_PER_INPUT = 200, 20
+FAILURES_AT_START = 20  # by then the scatter around x0 has grown to many times its size
