@@ -43,6 +43,7 @@ _FLAT = {
     "state/network.first": "network.first",
     "state/network.hidden": "network.hidden",
     "state/network.last": "network.last",
+    "state/network.warp": "network.warp",
     "state/coupling.weight": "coupling.weight",
     "state/coupling.shift": "coupling.shift",
     "state/coupling.spread": "coupling.spread",

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.warping import Warp
 from ..support.tensors import in_chunks
 
 SQUARE_SHARE = 0.125  # part of the saved format
@@ -59,10 +60,13 @@ class Network:
     first: Any = None  # (B, K, d + 1, W)
     hidden: Any = None  # (B, K, layers, W + 1, W)
     last: Any = None  # (B, K, W + d + 1, 1)
+    # (B, 3). The members learn unwarped values, since a warp's inverse would magnify their errors.
+    warp: Any = None
 
     @staticmethod
     def unused(points: Tensor) -> Network:
-        return Network(torch.zeros_like(points[:, 0, 0]), *(points[:, :0, 0] for _ in range(3)))
+        zero, empty = torch.zeros_like(points[:, 0, 0]), points[:, :0, 0]
+        return Network(zero, empty, empty, empty, Warp.identity(zero).parameters)
 
     @cached_property
     def is_used(self) -> bool:
@@ -78,13 +82,17 @@ class Network:
         return in_chunks(self.values_at_once, x, self._cost, least=64)
 
     def values_at_once(self, x: Tensor) -> Tensor:
-        return self._weighted(self._pass(x).values)[..., 0]
+        return self.weight[:, None] * Warp(self.warp).forward(
+            self._mean(self._pass(x).values)[..., 0]
+        )
 
     def gradients(self, x: Tensor) -> Tensor:
         """(B, q, d)."""
 
         def chunk(part: Tensor) -> Tensor:
-            return self._weighted(self._pass(part).differentiated())
+            at = self._pass(part)
+            slope = self.weight[:, None] * Warp(self.warp).slope(self._mean(at.values)[..., 0])
+            return slope[..., None] * self._mean(at.differentiated())
 
         return in_chunks(chunk, x, self._cost, least=64)
 
@@ -108,7 +116,7 @@ class Network:
         """Each member's weighted values, (B, q, K)."""
         B, K = self.first.shape[:2]
         each = in_chunks(lambda part: self._pass(part).values.view(B, K, -1).mT, x, self._cost, 64)
-        return self.weight[:, None, None] * each
+        return self.weight[:, None, None] * Warp(self.warp).forward(each.flatten(1)).view_as(each)
 
     @property
     def _cost(self) -> int:
@@ -119,9 +127,9 @@ class Network:
         each = x[:, None].expand(-1, self.first.shape[1], -1, -1).flatten(0, 1)
         return ForwardPass(layers, self.last.flatten(0, 1), each)
 
-    def _weighted(self, each: Tensor) -> Tensor:
-        B, K = self.first.shape[:2]
-        return each.unflatten(0, (B, K)).sum(1) * (self.weight / K)[:, None, None]
+    def _mean(self, each: Tensor) -> Tensor:
+        """By a sum, since an exported `mean` would take the name of the ONNX graph's output."""
+        return each.unflatten(0, self.first.shape[:2]).sum(1) / self.first.shape[1]
 
 
 def folds(X: Tensor, count: int) -> Tensor:

@@ -103,7 +103,7 @@ class _Members(_Constants):
 
     def forward(self, x: Tensor) -> Tensor:
         held: dict = self._buffers
-        network = Network(held["weight"], held["first"], held["hidden"], held["last"])
+        network = Network(held["weight"], held["first"], held["hidden"], held["last"], held["warp"])
         return network.values_at_once(x * held["unit"])
 
 

@@ -27,6 +27,8 @@ ROUGH = (1e-3, 1e-2)
 _ROUGH_RANK = 700
 # Folds for all the runs, and for a sample of them, which each solve should serve well.
 _FOLDS, _FOLDS_FOR_A_SAMPLE, _USUAL_SAMPLE = 10, 5, 100
+# A fit judges up to seven rivals on a sample. With more rows each would cost as much as the fit.
+_MOST_SAMPLE_ROWS = 60_000
 # The nugget follows from the size alone, so that round-off cannot choose it. It is the dense
 # solver's up to 100 rows, then grows with their square as the preconditioner covers ever less of
 # the spectrum, to where smooth functions of 2 to 30 inputs take a few hundred steps.
@@ -117,6 +119,8 @@ def held_out_folds(
         rank = _ROUGH_RANK
     for fold in range(-(-min(n, enough or n) // size) if n > 1 else 0):
         kept, rows = hold_out(order, size, fold)
+        if enough is not None:
+            kept = kept[:, : _MOST_SAMPLE_ROWS // sets[0].sites.slots]
         first, *others = (one.take(kept[:, None]) for one in sets)
         rest, x = (
             MatrixFreeSolver(first, process, tolerances, most_rank=rank),

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...data.observations import Observations
+from ...data.warping import Warp
 from ...kernels.network import Network
 from ...support.reporting import advance
 from ...support.tensors import TINY, known_mean
@@ -51,7 +52,7 @@ def trained(task: Training, length: float = 1.0) -> Network:
     observations, generator = task.observations, torch.Generator().manual_seed(task.seed)
     points, (B, n, d) = observations.sites.points, observations.sites.points.shape
     centre, stretch = points.mean(1, keepdim=True), _stretch(observations, task.rotation)
-    # A warp leaves the values off their mean, but not far from a spread of one.
+    # A coarse model leaves the values off their mean.
     level = known_mean(observations.values_or_nan(), 1)[:, None, None]
     table, widths = _table(observations, (points - centre) @ stretch, stretch, level)
     K = member_count(n)
@@ -81,7 +82,8 @@ def trained(task: Training, length: float = 1.0) -> Network:
     first, last = (part.double().unflatten(0, (B, K)) for part in (first, last))
     last = torch.cat([last[:, :, : -d - 1], on_points(last[:, :, -d - 1 :], level[:, None])], 2)
     hidden = hidden.double().unflatten(0, (B, K, -1))
-    return Network(torch.ones_like(level[:, 0, 0]), on_points(first), hidden, last)
+    weight = torch.ones_like(level[:, 0, 0])
+    return Network(weight, on_points(first), hidden, last, Warp.identity(weight).parameters)
 
 
 def _stretch(observations: Observations, rotation: Tensor | None) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...data.sources import results
+from ...data.warping import Warp
 from ...kernels.network import Network, folds
 from ...support.tensors import TINY, entries, known_mean
 from ..calibration import HeldOutResiduals
@@ -45,6 +46,13 @@ def is_promising(state: State, errors: Tensor) -> Tensor:
 
 def network_of(state: State, trials: Tensor, seed: int) -> Network:
     """Trained on the state's observations in these trials (B,), and zero in the others."""
+    # What a coarse model leaves is in the warp's units, and stays so.
+    warp = state.fit.scaling.warp
+    straight = Warp.identity(warp).parameters
+    if state.fit.scaling.bends and state.coarse_part is None:
+        state = state.changed(scaling=replace(state.fit.scaling, warp=straight))
+    else:
+        warp = straight
     chosen, observations = trials.nonzero()[:, 0], state.observations
     rows = torch.arange(observations.targets.shape[-1], device=chosen.device)
     taken, rotation = (
@@ -55,9 +63,8 @@ def network_of(state: State, trials: Tensor, seed: int) -> Network:
     left_out = folds(X, member_count(X.shape[1]))
     task = Training(taken, left_out, None if rotation is None else rotation[chosen], seed)
     parts = entries(next(results(trained, [task], state.client))).values()
-    return Network(
-        *(x.new_zeros(len(trials), *x.shape[1:]).index_copy_(0, chosen, x) for x in parts)
-    )
+    padded = (x.new_zeros(len(trials), *x.shape[1:]).index_copy_(0, chosen, x) for x in parts)
+    return replace(Network(*padded), warp=warp)
 
 
 def with_network(state: State, network: Network, seed: int) -> tuple[State, HeldOutResiduals]:
