@@ -49,7 +49,15 @@ def spelled(name, member):
 
 def public_names():
     hooks = {"forward", "get_fantasy_model", "custom_fit", "transform_inputs", "initialize"}
-    hooks |= {"train_inputs", "train_targets", "setup", "compute", "compute_partials", "rows"}
+    hooks |= {
+        "train_inputs",
+        "train_targets",
+        "setup",
+        "compute",
+        "compute_partials",
+        "rows",
+        "run",
+    }
 
     def members(label, kind):
         own = [x for x in vars(kind) if not x.startswith(("_", "set_")) and x not in hooks]

@@ -10,7 +10,7 @@ import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
 LAYERS = ["support", "data", "kernels", "solvers", "fitting", "io", "models", "problems"]
-LAYERS += ["design", "optimize", "botorch", "cli"]
+LAYERS += ["design", "optimize", "botorch", "openmdao", "cli"]
 
 
 def depth(name):

@@ -1,8 +1,9 @@
 """CUTEst problems, through S2MPJ in `optiprofiler`, and a count of the runs that methods need."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from optiprofiler.problem_libs.s2mpj import s2mpj_load
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
 from torch_gekpls import optimize
+
+from .optimiser_peers import PEERS, Program
 
 BUDGET, MISS, TOLERANCE = 150, 300, 1e-6
 # The defaults were chosen on the first of each pair. A suffix is the number of inputs.
@@ -76,13 +79,33 @@ class _Spent(Exception):
     """The budget is used up."""
 
 
+def _program(task: Task, counted: Callable[..., Any], budget: int) -> Program:
+    def parts(x: np.ndarray) -> list[tuple[Any, Any]]:
+        return [
+            (c.A @ x, c.A) if hasattr(c, "A") else (c.fun(x), c.jac(x)) for c in task.constraints
+        ]
+
+    @cache
+    def run(key: bytes) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = zip(counted(x := np.frombuffer(key).copy()), *parts(x), strict=True)
+        return np.hstack(values), np.vstack(slopes)
+
+    def stacked(limited: Any, size: int) -> np.ndarray:
+        return np.array([np.broadcast_to(side, size) for side in (limited.lb, limited.ub)], float)
+
+    pairs = zip(task.constraints, parts(task.x0), strict=True)
+    limits = np.hstack([np.empty((2, 0)), *(stacked(c, np.size(value)) for c, (value, _) in pairs)])
+    bounds = stacked(task.bounds or Bounds(), len(task.x0))
+    return Program(lambda x: run(x.tobytes()), task.x0, bounds, limits, budget)
+
+
 def runs_of(task: Task, method: str, budget: int = BUDGET) -> np.ndarray:
     """The value and the violation of each distinct point that a method tries, (runs, 2)."""
     runs: dict[bytes, tuple[float, np.ndarray, float]] = {}
 
     def counted(x: np.ndarray) -> tuple[float, np.ndarray]:
         if (key := x.tobytes()) not in runs:
-            if len(runs) == budget:
+            if len(runs) == budget and method not in PEERS:  # whose C++ passes no exception on
                 raise _Spent
             runs[key] = (*task.fun(x.copy()), task.violation(x))
         return runs[key][0], runs[key][1].copy()
@@ -90,11 +113,13 @@ def runs_of(task: Task, method: str, budget: int = BUDGET) -> np.ndarray:
     problem: dict[str, Any] = {"bounds": task.bounds, "constraints": task.constraints, "jac": True}
     if method == "ours":
         optimize.minimize(counted, task.x0, **problem, max_runs=budget, disp=False)
+    elif method in PEERS:
+        PEERS[method](_program(task, counted, budget))
     else:
         options = {"maxiter": 10 * budget, **_PEER_OPTIONS[method]}
         with contextlib.suppress(_Spent):
             minimize(counted, task.x0, method=method, options=options, **problem)
-    return np.array([(value, violation) for value, _, violation in runs.values()])
+    return np.array([(value, violation) for value, _, violation in runs.values()])[:budget]
 
 
 def feasible_values(runs: np.ndarray) -> np.ndarray:
@@ -112,6 +137,10 @@ def runs_needed(name: str) -> dict[str, int]:
     peers = (
         ["SLSQP"] if task.constraints else ["L-BFGS-B", "SLSQP", "BFGS"][: 2 + (not task.bounds)]
     )
+    return runs_on(task, peers)
+
+
+def runs_on(task: Task, peers: Sequence[str]) -> dict[str, int]:
     values = {method: feasible_values(runs_of(task, method)) for method in ("ours", *peers)}
     best = min(found.min() for found in values.values())
     gap = max(abs(best), 1) if task.constraints else task.fun(task.x0)[0] - best

@@ -1,4 +1,4 @@
-"""The runs that `torch_gekpls.optimize` needs, beside SciPy's L-BFGS-B, BFGS and SLSQP."""
+"""The runs that `torch_gekpls.optimize` needs, beside SciPy's methods, Uno, IPOPT and NLopt."""
 
 import argparse
 import multiprocessing
@@ -33,9 +33,12 @@ from .cutest import (
     load,
     runs_needed,
     runs_of,
+    runs_on,
     runs_until,
 )
+from .engineering import ENGINEERING
 from .measure import cholesky_job, interleaved
+from .optimiser_peers import PEERS
 from .wing import Wing
 
 _METHODS = ("ours", "L-BFGS-B", "SLSQP", "BFGS")
@@ -86,6 +89,24 @@ def _profile(ax: Any, kind: str, counts: pd.DataFrame) -> None:
     ax.set_xscale("log", base=2)
     ax.set(title=f"{kind}: {len(counts)} problems", ylim=(0, 1), ylabel="share solved")
     ax.set(xlabel="runs, over the fewest of any method")
+
+
+def _engineering_runs(names: tuple[str, str]) -> dict[str, int]:
+    return runs_on(ENGINEERING[names[0]][names[1]](), ["SLSQP", *PEERS])
+
+
+def engineering(_: Path) -> None:
+    rows: list[list[Any]] = []
+    for part, problems in ENGINEERING.items():
+        counts = pd.DataFrame(
+            _each(_engineering_runs, [(part, name) for name in problems]), [*problems]
+        )
+        rows += [[name, *map(int, row)] for name, row in counts.iterrows()]
+        ratios = (
+            statistics.geometric_mean(counts["ours"] / counts[peer]) for peer in counts.columns[1:]
+        )
+        rows.append([f"**{part}: ours over theirs**", "", *ratios])
+    print(table(["Problem", "Ours", *counts.columns[1:]], rows))
 
 
 def _wing_runs(method: str) -> np.ndarray:
@@ -204,7 +225,8 @@ def _one_step(optimizer: optimize.Optimizer) -> bool:
     return optimizer.done
 
 
-PARTS = {"cutest": cutest, "wing": wing, "noise": noise, "global": global_search, "step": step}
+PARTS = {"cutest": cutest, "engineering": engineering, "wing": wing, "noise": noise}
+PARTS |= {"global": global_search, "step": step}
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ from openaerostruct.utils.constants import grav_constant
 from scipy.optimize import Bounds, NonlinearConstraint
 
 _DESIGN = ["wing.twist_cp", "wing.thickness_cp", "alpha"]
+_RANGES = (-10, 0.01, -10), (15, 0.5, 10)
 _RESPONSES = ["cruise.fuelburn", "cruise.wing_perf.failure", "cruise.L_equals_W"]
 _FLIGHT: dict[str, tuple[Any, str | None]] = {
     "v": (248.136, "m/s"),
@@ -40,6 +41,17 @@ _CONNECTIONS = {
 }
 
 
+def wing_problem(stations: int = 12) -> om.Problem:
+    """The problem of `Wing` for an OpenMDAO driver, before its `setup`."""
+    problem = _assembled(_surface(stations, 31))
+    for name, low, high in zip(_DESIGN, *_RANGES, strict=True):
+        problem.model.add_design_var(name, lower=low, upper=high)
+    problem.model.add_objective(_RESPONSES[0])
+    problem.model.add_constraint(_RESPONSES[1], upper=0)
+    problem.model.add_constraint(_RESPONSES[2], equals=0)
+    return problem
+
+
 class Wing:
     """Least fuel burn in kg, with no structural failure and lift equal to weight.
 
@@ -49,10 +61,11 @@ class Wing:
 
     def __init__(self, stations: int = 12, span_points: int = 31, **physics: bool) -> None:
         self._problem = _assembled(_surface(stations, span_points) | physics)
+        self._problem.setup(mode="rev").final_setup()
         self._latest: tuple[bytes, np.ndarray, np.ndarray] | None = None
         self.x0 = np.concatenate([self._problem[name] for name in _DESIGN])
         sizes = [stations, stations, 1]
-        self.bounds = Bounds(np.repeat([-10, 0.01, -10], sizes), np.repeat([15, 0.5, 10], sizes))
+        self.bounds = Bounds(*np.repeat(_RANGES, sizes, 1))
         self.constraints = NonlinearConstraint(
             lambda x: self.run(x)[0][1:], [-np.inf, 0], 0, jac=lambda x: self.run(x)[1][1:]
         )
@@ -117,7 +130,5 @@ def _assembled(surface: dict[str, Any]) -> om.Problem:
     model.add_subsystem("cruise", AerostructPoint(surfaces=[surface]), promotes_inputs=[*_FLIGHT])
     for source, targets in _CONNECTIONS.items():
         model.connect(f"wing.{source}", [f"cruise.{target}" for target in targets])
-    problem.setup(mode="rev")
     problem.set_solver_print(-1)
-    problem.final_setup()
     return problem

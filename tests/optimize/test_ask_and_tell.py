@@ -84,12 +84,14 @@ def test_a_checkpoint_resumes_to_the_same_next_point_after_every_run(global_sear
         gk.load(tmp_path / "state")
 
 
-def test_a_checkpoint_of_format_1_goes_on(tmp_path):
-    saved = Path(__file__).parents[1] / "saved" / "optimizer1" / "constrained.state"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_goes_on(version, tmp_path):
+    saved = Path(__file__).parents[1] / "saved" / f"optimizer{version}" / "constrained.state"
     optimizer = Optimizer.load(shutil.copy(saved, tmp_path))
     assert (optimizer.result.nfev, len(optimizer.pending)) == (6, 1)
     finish(optimizer)
     assert optimizer.result.fun == pytest.approx(LEAST)
+    assert optimizer.result.multipliers.max() > 0
 
 
 @pytest.mark.parametrize(

@@ -196,7 +196,15 @@ def test_a_first_step_that_overshoots_does_not_ease_the_optimality_test():
 def test_inputs_too_unlike_to_move_together_are_no_false_success():
     units = np.logspace(-6, 6, 6)
     result = minimize(lambda x: (rosen(x / units), rosen_der(x / units) / units), np.zeros(6))
-    assert result.fun < 1e-8 or not result.success
+    assert result.fun < 1e-8 or result.status in (1, 3)
+    # The start has 5. It finds the one input that it can move, and does not stop at once.
+    assert result.fun < 4.95 and result.nfev > 5 and distinct(result)
+    known = minimize(
+        lambda x: (rosen(x / units), rosen_der(x / units) / units),
+        np.zeros(6),
+        bounds=list(zip(-2 * units, 2 * units, strict=True)),
+    )
+    assert known.success and known.fun < 1e-8
 
 
 def test_it_says_why_it_fails():

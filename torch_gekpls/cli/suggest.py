@@ -17,6 +17,7 @@ from .inputs import RunTables, run_files
 from .output import check_picture, check_targets, save_figure, tell, write
 from .ranges import box_of, number
 
+_PENDING = ("pending", "running", "queued")
 _RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
 
 
@@ -24,20 +25,32 @@ def run(options: argparse.Namespace) -> None:
     check_targets([options.out, options.plot], run_files(options))
     check_picture(options.plot)
     count = integer("--count", options.count, 1)
-    data, constraints = _read(options)
+    data, constraints, is_pending = _read(options)
     signs = np.r_[-1.0 if options.maximize else 1.0, np.ones(data.y.shape[1] - 1)]
     assert data.dy is not None
     X, values, slopes = data.X.to_numpy(), data.y.to_numpy() * signs, data.dy * signs[:, None]
+    waiting, X, values, slopes = X[is_pending], *(part[~is_pending] for part in (X, values, slopes))
+    lines = data.y.index[~is_pending]
     settings = {name: getattr(options, name) for name in ("tol", "global_search", "seed")}
-    optimizer = Optimizer(X[0], Bounds(*box_of(options.bounds, [*data.X])), constraints, **settings)
-    optimizer.tell(X, values[:, 0], slopes[:, 0], values[:, 1:], slopes[:, 1:], at_once=count)
+    optimizer = Optimizer(
+        data.X.iloc[0].to_numpy(),
+        Bounds(*box_of(options.bounds, [*data.X])),
+        constraints,
+        **settings,
+    )
+    if len(X):
+        optimizer.tell(X, values[:, 0], slopes[:, 0], values[:, 1:], slopes[:, 1:], at_once=count)
+    optimizer._expect(waiting)
     result, done = optimizer.result, optimizer.done
     failed = np.isnan(result.history.fun)
     if failed.any():
-        places = f"{data.y.index.name}s {listed(data.y.index[failed])}"
-        warn(f"{failed.sum()} runs lack an output or a derivative, and count as failed ({places})")
+        places = f"{data.y.index.name}s {listed(lines[failed])}"
+        warn(
+            f"{failed.sum()} runs lack an output or a derivative, and count as failed ({places}); "
+            "for one that is still running, write pending as its output"
+        )
     if not np.isnan(result.fun):
-        place = data.y.index[np.flatnonzero((result.x == X).all(1) & ~failed)[0]]
+        place = lines[np.flatnonzero((result.x == X).all(1) & ~failed)[0]]
         best = f"{data.y.columns[0]} = {signs[0] * result.fun:.10g}, violation {result.maxcv:.2g}"
         tell("best", f"{data.y.index.name} {place}: {best}")
     if done:
@@ -51,8 +64,11 @@ def run(options: argparse.Namespace) -> None:
         save_figure(figure, options.plot)
 
 
-def _read(options: argparse.Namespace) -> tuple[Dataset, list[NonlinearConstraint]]:
-    """The objective is the first output, and the constrained columns follow."""
+def _read(options: argparse.Namespace) -> tuple[Dataset, list[NonlinearConstraint], np.ndarray]:
+    """The objective is the first output, and the constrained columns follow.
+
+    With them, which rows are pending.
+    """
     tables = RunTables.read(options)
     table = tables.outputs or tables.main
     limits = _limits(options.constraints, table)
@@ -72,7 +88,9 @@ def _read(options: argparse.Namespace) -> tuple[Dataset, list[NonlinearConstrain
         raise ValueError(
             f"suggest needs the derivatives in every input; {listed(absent)} lack them"
         )
-    return data, [NonlinearConstraint(None, *pair) for pair in limits.values()]
+    words = table.cells.iloc[:, columns[:1]].map(lambda cell: str(cell).strip().lower())
+    is_pending = data.y.index.isin(words.index[words.isin(_PENDING).any(axis=1)])
+    return data, [NonlinearConstraint(None, *pair) for pair in limits.values()], is_pending
 
 
 def _limits(rules: Sequence[str], table: Table) -> dict[int, tuple[float, float]]:

@@ -22,7 +22,7 @@ class Kind(NamedTuple):
 
 
 MODEL = Kind("torch-gekpls", FORMAT_VERSION, "model")
-OPTIMIZER = Kind("torch-gekpls-optimizer", 1, "optimiser")
+OPTIMIZER = Kind("torch-gekpls-optimizer", 2, "optimiser")
 
 
 def write_archive(

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..io.archive import OPTIMIZER, read_archive, write_archive
 from ..support.files import PathLike
 from .history import History
+from .listing import Listing
 from .problem import Nonlinear
 from .region import Limits, Region
 from .state import Asked, End, OptimizerState
@@ -23,12 +24,15 @@ _IN_TENSORS = {
 }
 
 
-def write_checkpoint(path: PathLike, state: OptimizerState, nonlinear: list[Nonlinear]) -> None:
+def write_checkpoint(
+    path: PathLike, state: OptimizerState, nonlinear: list[Nonlinear], listing: Listing
+) -> None:
     history, trust = state.history, state.trust
     tensors = problem_tensors(history.region, nonlinear) | _of_limits("limits", history.limits)
     tensors |= {key: getattr(history, name) for key, name in _RUNS.items()}
     header = {key: getattr(state, name) for key, name in _SETTINGS.items()}
     header["constraints"] = [constraint.name for constraint in nonlinear]
+    header |= {"linear_rows": listing.rows, "sizes": listing.sizes}
     if state.penalties is not None:
         tensors["penalties"] = state.penalties
     if trust is not None:
@@ -37,8 +41,8 @@ def write_checkpoint(path: PathLike, state: OptimizerState, nonlinear: list[Nonl
     write_archive(path, header, tensors, OPTIMIZER)
 
 
-def read_checkpoint(path: PathLike) -> tuple[OptimizerState, list[Nonlinear]]:
-    _, header, tensors = read_archive(path, OPTIMIZER)
+def read_checkpoint(path: PathLike) -> tuple[OptimizerState, list[Nonlinear], Listing]:
+    version, header, tensors = read_archive(path, OPTIMIZER)
 
     def limits(name: str) -> Limits:
         return Limits(tensors[f"{name}.lower"], tensors[f"{name}.upper"])
@@ -62,7 +66,10 @@ def read_checkpoint(path: PathLike) -> tuple[OptimizerState, list[Nonlinear]]:
         tensors.get("penalties"),
     )
     names = enumerate(header["constraints"])
-    return state, [Nonlinear(name, limits(f"nonlinear.{index}")) for index, name in names]
+    nonlinear = [Nonlinear(name, limits(f"nonlinear.{index}")) for index, name in names]
+    if version == 1:  # it lacks the constraints' order, so the linear ones count as one, the first
+        return state, nonlinear, Listing((len(region.matrix), *[None] * len(nonlinear)))
+    return state, nonlinear, Listing(tuple(header["linear_rows"]), tuple(header["sizes"]))
 
 
 def problem_tensors(region: Region, nonlinear: list[Nonlinear]) -> dict[str, Tensor]:

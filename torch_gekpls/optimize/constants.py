@@ -75,12 +75,15 @@ PENALTY_MARGIN = 1.5  # an exact penalty must exceed its multiplier
 AUGMENTED_PENALTIES = (1e1, 1e3, 1e5, 1e8, 1e11)
 MOST_NEWTON_STEPS, STEPS_FROM_GUESS = 50, 2
 KINKS_AT_ONCE = 32
+# A working set starts with so many rows for each input, so that all bounds fit, and some more.
+WORKING_ROWS, MOST_WORKING_SETS = (2, 60), 20
 
 # Hidden constraints, where runs fail.
 # The constraint stands this far from the last success towards the first failure.
 SHARE_OF_GAP = 0.3
 # A run on the wrong side, such as a chance crash, may pull this hard before it is given up.
 SOFT_MARGIN = 1e4
+TO_OPEN_BOUND = 0.9  # the fraction to the boundary of interior-point methods, whose 0.99 overshoots
 
 # Scales and linear constraints.
 # A first step crosses this share of the bounds, spread over all the inputs.
@@ -92,6 +95,13 @@ CHANCE_VARIANCE = 1.0
 # A design that was written with six digits is still inside.
 LINEAR_TOLERANCE = 1e-6
 LINEAR_ROUND_OFF = 1e-13
+# Rounded numbers. With more digits than the first, a number is taken to have them all.
+MOST_DIGITS, ROUNDED_RUNS = 12, 12
+# Few digits may be chance or a hand-made table. They are rounding if their spacing is this share
+# of what the numbers span, or else once a design has come back twice.
+BELIEVED_SPACING = 2e-4
+MOST_ROUNDING = 5e-3  # that may have put a design past a bound
+ROUNDING_ERRORS = 4.0  # spacings by which a value in few digits is off, after a few operations
 
 # Stopping.
 # A violation changes the objective at first order, and a gradient only at second.
@@ -101,6 +111,20 @@ FAINTEST_INPUT = 1e-8
 IDLE_SHARE = 1e-2  # times tol, it stays above what the quadratic program leaves
 SHORTEST_STEP = 1e-3  # times tol, and the distance that each input has covered
 FARTHEST = 1e30  # scales from the origin
+LEAST_LOAD = 1e-5  # of the gradient, that a constraint bears if it binds; less is within tol
+# Rounding may leave the first times the slope that the curvature implies, but of the gradient's
+# reference no more than the second. That curvature is over steps of the third times the longest.
+HIDDEN_MARGIN, HIDDEN_ERROR, CURVED_STEP = 3.0, 0.05, 1e-3
+
+# Probes of a stationary point.
+PROBE_LENGTH = 0.05  # near enough to see its own curvature, and far enough to leave a saddle
+ACROSS_PROBES, ALONG_PROBES = 2, 6  # in new directions; and back from a plateau, by bisection
+LEAST_EXPLORED = 1e-4  # a direction with less of any step has only had their round-off
+PARABOLA_MISFIT = 0.05  # of the fall, within which a long last step has shown its curvature
+
+# Derivatives that contradict their values: by this share of the change, on so many steps, which
+# are at least this share of those that can tell.
+CONTRADICTION, CONTRADICTING_STEPS, CONTRADICTING_SHARE = 0.3, 3, 0.7
 
 # Asking and telling.
 # Of runs that are told together, only the last few are worth a model each.

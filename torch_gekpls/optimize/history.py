@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .constants import (
+    BELIEVED_SPACING,
+    ROUNDED_RUNS,
+    ROUNDING_ERRORS,
+    RUNS_FOR_ERRORS,
+    VALUE_ROUND_OFF,
+)
 from .region import Limits, Region
+from .resolution import resolution
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,39 @@ class History:
     @cached_property
     def failed(self) -> Tensor:
         return ~(self.responses.isfinite().all(1) & self.slopes.isfinite().flatten(1).all(1))
+
+    @cached_property
+    def is_foreign(self) -> Tensor:
+        """Runs with another value of a fixed input, which are of another function."""
+        return ~self.region.keeps_fixed(self.designs)
+
+    @cached_property
+    def usable(self) -> Tensor:
+        return ~(self.failed | self.is_foreign)
+
+    @cached_property
+    def design_resolution(self) -> Tensor:
+        """(d,): the spacing to which the latest designs were rounded, or zero."""
+        recent, free = self.designs[-ROUNDED_RUNS:], self.region.free
+        spacing = resolution(recent)[-1] * free
+        if not spacing.any() or len(recent.unique(dim=0)) < len(recent):
+            return spacing
+        span = self.designs.amax(0) - self.designs.amin(0)
+        return spacing * (
+            self.region.point(spacing).max() <= BELIEVED_SPACING * self.region.point(span).max()
+        )
+
+    @cached_property
+    def value_rounding(self) -> float:
+        """The error of the latest objectives for their few digits, or zero."""
+        values = self.responses[self.usable, 0]
+        if len(values) < RUNS_FOR_ERRORS:
+            return 0.0
+        spacing = resolution(values[-ROUNDED_RUNS:])[-1]
+        return ROUNDING_ERRORS * float(spacing * (spacing <= BELIEVED_SPACING * values.abs().max()))
+
+    def value_error(self, run: int) -> float:
+        return VALUE_ROUND_OFF * abs(float(self.responses[run, 0])) + self.value_rounding
 
     @cached_property
     def violations(self) -> Tensor:

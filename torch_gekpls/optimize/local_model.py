@@ -7,11 +7,12 @@ errors, are those under which the Lagrangian is likeliest.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..kernels.taylor import TaylorKernel
 from ..solvers.span import Span, SpanSolver
@@ -38,10 +39,14 @@ class Neighbours:
     offsets: Tensor  # (k, d)
     responses: Tensor  # (1 + k, 1 + m), the centre's first
     slopes: Tensor  # (1 + k, 1 + m, d)
+    rounding: float = 0.0  # the error of an objective that has few digits
 
     def first(self, count: int) -> "Neighbours":
         return Neighbours(
-            self.offsets[:count], self.responses[: 1 + count], self.slopes[: 1 + count]
+            self.offsets[:count],
+            self.responses[: 1 + count],
+            self.slopes[: 1 + count],
+            self.rounding,
         )
 
 
@@ -84,6 +89,18 @@ class LocalModel:
         objective = torch.zeros_like(responses)
         objective[0] = 1
         return LocalModel(responses * (1 - objective), slopes, hessian, objective)
+
+    def of_constraints(self, rows: Tensor) -> "LocalModel":
+        """With the objective and only these."""
+        rows, whole = pad(rows + 1, (1, 0)), self.correction
+        correction = whole and replace(
+            whole,
+            value_weights=whole.value_weights[:, rows],
+            slope_weights=whole.slope_weights[:, rows],
+            drift=whole.drift[rows],
+        )
+        parts = self.responses[rows], self.slopes[rows], self.hessian, self.multiples[rows]
+        return LocalModel(*parts, correction)
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
         bent = self.hessian(z)
@@ -128,6 +145,23 @@ def fit_local_model(
     return evidence.posterior(best, prior)
 
 
+def has_kinks(runs: Neighbours, mix: Tensor) -> bool:
+    """Whether loaded constraints, such as a sharp aggregate of stresses, explain a poor fit.
+
+    If they and the Lagrangian lie above all their tangents, the runs are those of exact convex
+    functions, however fast the gradients turn. Errors that matter would break that.
+    """
+    points = pad(runs.offsets, (0, 0, 1, 0))
+
+    def is_convex(weights: Tensor) -> bool:
+        values, slopes = runs.responses @ weights, weights @ runs.slopes
+        tangents = values[:, None] + slopes @ points.T - (slopes * points).sum(1, keepdim=True)
+        lost = VALUE_ROUND_OFF * (runs.responses.abs() @ weights.abs())
+        return bool((tangents <= values + lost).all())
+
+    return bool(mix[1:].any()) and is_convex(pad(mix[1:], (1, 0))) and is_convex(mix)
+
+
 class _Guess(NamedTuple):
     length: float
     error_model: ErrorModel = "none"
@@ -166,6 +200,7 @@ class _Evidence:
             pair @ self.slopes,
         )  # the Lagrangian's rest, the quadratic
         lost = VALUE_ROUND_OFF / self.size * runs.responses[1:].abs() @ mix.abs()
+        lost = lost + runs.rounding / self.size
         signal = (self.tested[1][:, 0].norm(dim=1) * self.distances).clamp_min(TINY**0.5)
         self.round_off = (lost / signal).square().clamp_max(1e12)
         steepness = (mix @ runs.slopes).norm(dim=1).clamp_min(TINY**0.25)

@@ -10,12 +10,16 @@ from scipy.optimize import OptimizeResult
 
 from ..support.checks import ArrayLike, check_flag, check_seed, integer, positive, require_finite
 from ..support.files import PathLike, check_writable
+from ..support.reporting import listed, warn
 from .checkpoint import check_same_problem, problem_tensors, read_checkpoint, write_checkpoint
+from .consistency import contradiction
 from .constants import DEFAULT_TOLERANCE
 from .history import History
 from .problem import limits_of, numbers, read_problem, shaped
 from .responses import read_runs
 from .state import OptimizerState
+from .stopping import stationarity
+from .trust_region import TrustRegion
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +62,7 @@ class Optimizer:
         seed: int = 0,
         checkpoint: PathLike | None = None,
     ) -> None:
-        region, self._nonlinear = read_problem(x0, bounds, constraints)
+        region, self._nonlinear, self._listing = read_problem(x0, bounds, constraints)
         tol = DEFAULT_TOLERANCE if tol is None else positive("tol", tol, 1)
         if check_flag("global_search", global_search) and (
             (region.bounds.upper - region.bounds.lower).isinf().any()
@@ -74,8 +78,8 @@ class Optimizer:
                 self._resume(self._checkpoint)
 
     def _resume(self, path: Path) -> None:
-        saved, nonlinear = read_checkpoint(path)
-        new = self._state
+        saved, nonlinear, listing = read_checkpoint(path)
+        new, self._listing = self._state, replace(self._listing, sizes=listing.sizes)
         check_same_problem(
             path,
             problem_tensors(saved.history.region, nonlinear),
@@ -87,13 +91,13 @@ class Optimizer:
     def load(cls, path: PathLike) -> "Optimizer":
         """Resume from a file, which is then written after each `tell`."""
         optimizer = cls.__new__(cls)
-        optimizer._state, optimizer._nonlinear = read_checkpoint(path)
+        optimizer._state, optimizer._nonlinear, optimizer._listing = read_checkpoint(path)
         optimizer._checkpoint = Path(path).absolute()
         return optimizer
 
     def save(self, path: PathLike) -> None:
         """Write the problem, the runs and the pending designs."""
-        write_checkpoint(path, self._state, self._nonlinear)
+        write_checkpoint(path, self._state, self._nonlinear, self._listing)
 
     def ask(self, count: int | None = None) -> np.ndarray:
         """A design (d,), or `count` of them (count, d), unlike any that is run or pending."""
@@ -132,12 +136,43 @@ class Optimizer:
             value = [torch.nan] * n
         elif value is None:
             raise ValueError("value is None; give the run's result, or failed=True")
-        runs = read_runs(self._nonlinear, designs, value, gradient, constraints, jacobian)
+        responses, jacobians, sizes = read_runs(
+            self._nonlinear, designs, value, gradient, constraints, jacobian
+        )
+        runs = responses, jacobians, None if sizes is None else limits_of(self._nonlinear, sizes)
         self._state = self._state.told(
             history.extended(designs, *runs), integer("at_once", at_once, 1)
         )
+        if sizes is not None:
+            self._listing = replace(self._listing, sizes=tuple(sizes))
         if self._checkpoint is not None:
             self.save(self._checkpoint)
+        if outside := [
+            len(history) + i for i, x in enumerate(designs) if not history.region.holds(x)
+        ]:
+            warn(
+                f"runs {listed(outside)}, counted from 0, lie outside the bounds or the linear "
+                "constraints, so none of them can be the result"
+            )
+
+    def _expect(self, designs: np.ndarray) -> None:
+        """Count designs (p, d) that were not asked for as pending."""
+        self._state = self._state.expecting(numbers("x", designs))
+
+    def _contradiction(self) -> str | None:
+        history, trust = self._state.history, self._state.trust
+        names = [constraint.name for constraint in self._nonlinear]
+        labels = self._listing.labels(names, len(history.limits.lower))
+        return None if trust is None else contradiction(history, trust.pairs, labels)
+
+    def _multipliers(self, run: int | None) -> np.ndarray:
+        history = self._state.history
+        count = len(history.limits.lower) + len(history.region.matrix)
+        y = history.designs.new_full((count,), torch.nan)
+        if run is not None and count and history.region.free.any():
+            trust = self._state.trust or TrustRegion.from_run(history, run)
+            y = stationarity(history, replace(trust, centre=run)).multipliers
+        return self._listing.as_slsqp(history, y)
 
     @property
     def pending(self) -> np.ndarray:
@@ -171,7 +206,8 @@ class Optimizer:
             **{name: x.numpy() if x.ndim else float(x) for name, x in best.items()},
             success=status.success,
             status=status.value,
-            message=status.message,
+            message="; ".join(filter(None, [status.message, self._contradiction()])),
+            multipliers=self._multipliers(run),
             nfev=len(history),
             njev=len(history),
             nit=max(len(history) - 1, 0),

@@ -26,11 +26,12 @@ from .constants import (
     RECENT_RUNS,
     SIGNAL_TO_NOISE,
     STEP_SHARES,
+    TO_OPEN_BOUND,
 )
 from .curvature import Curvature
-from .hidden_constraints import hidden_constraint
+from .hidden_constraints import hidden_constraint, open_bounds
 from .history import History
-from .local_model import LocalModel, Neighbours, fit_local_model
+from .local_model import LocalModel, Neighbours, fit_local_model, has_kinks
 from .region import Limits
 from .subproblem import Subproblem
 from .trust_region import TrustRegion
@@ -64,7 +65,9 @@ class _Frame:
         Once steps are too short for that, the shortest way back that is long enough stands in.
         """
         trust, least = self.trust, SIGNAL_TO_NOISE * self.trust.noise
-        pairs = torch.tensor(trust.pairs, dtype=torch.long, device="cpu").view(-1, 2)
+        usable = self.history.usable.tolist()
+        smooth = [pair for pair in trust.pairs if usable[pair[1]] and pair[1] not in trust.wild]
+        pairs = torch.tensor(smooth, dtype=torch.long, device="cpu").view(-1, 2)
         clear = (gradients[pairs[:, 1]] - gradients[pairs[:, 0]]).norm(dim=1) >= least
         far = pairs[(gradients[pairs[:, 0]] - gradients[trust.centre]).norm(dim=1) >= least, 0]
         stands_in = len(far) and not clear[-1]
@@ -84,7 +87,19 @@ class _Frame:
         equal = limits.lower == limits.upper
         lower = torch.where(equal, 0.0, (limits.lower - values).clamp_max(0))
         upper = torch.where(equal, 0.0, (limits.upper - values).clamp_min(0))
+        box, shares = self.history.region.box, values.new_ones(2, len(values))
+        bounded = box.lower.isfinite() | box.upper.isfinite()
+        shares[:, : int(bounded.sum())][self.open_bounds[0][:, bounded]] = TO_OPEN_BOUND
+        lower, upper = lower * shares[0], upper * shares[1]
         return Subproblem(self.history.limits, self.curvature.slopes(rows), Limits(lower, upper))
+
+    @cached_property
+    def open_bounds(self) -> tuple[Tensor, Tensor]:
+        return open_bounds(self.history)
+
+    @property
+    def unexplained_failures(self) -> Tensor:
+        return self.history.failed & ~self.history.is_foreign & ~self.open_bounds[1]
 
     def offsets(self, points: Tensor) -> Tensor:
         return self.curvature.coordinates(points - self.history.points[self.trust.centre])
@@ -92,9 +107,9 @@ class _Frame:
     def hidden_constraint(self) -> tuple[Tensor, Tensor]:
         offsets = self.offsets(self.history.points)
         order = offsets.norm(dim=1).argsort(stable=True)
-        failed = self.history.failed[order]
+        sound, failed = self.history.usable[order], self.unexplained_failures[order]
         return hidden_constraint(
-            offsets[order[~failed][:EDGE_RUNS]], offsets[order[failed][:EDGE_RUNS]]
+            offsets[order[sound][:EDGE_RUNS]], offsets[order[failed][:EDGE_RUNS]]
         )
 
     def neighbours(self) -> tuple[Neighbours, int]:
@@ -103,7 +118,7 @@ class _Frame:
         history, trust = self.history, self.trust
         offsets = self.offsets(history.points)
         distances = offsets.norm(dim=1)
-        usable = ~history.failed & (distances > 0)
+        usable = history.usable & (distances > 0)
         usable[list(trust.wild)] = False
         count = (NOISY_NEIGHBOURS if trust.noisy_steps else NEIGHBOURS) - 1
         order = distances.argsort(stable=True)
@@ -115,7 +130,9 @@ class _Frame:
             chosen += [run for run in nearest[:MOST_NEIGHBOURS] if run not in chosen]
         runs = [trust.centre, *chosen]
         slopes = self.curvature.slopes(history.slopes[runs])
-        return Neighbours(offsets[chosen], history.responses[runs], slopes), judges
+        return Neighbours(
+            offsets[chosen], history.responses[runs], slopes, history.value_rounding
+        ), judges
 
 
 def priced(history: History, trust: TrustRegion) -> TrustRegion:
@@ -143,9 +160,15 @@ class Plan:
         trust = priced(history, trust)
         self._frame = frame = _Frame(history, trust)
         may_err, (runs, judges) = trust.noisy_steps > 0 or not trust.improved, frame.neighbours()
-        self._model = fit_local_model(runs, frame.curvature.hessian, trust.mix, may_err, judges)
+        self._model = fit_local_model(
+            runs,
+            frame.curvature.hessian,
+            trust.mix,
+            may_err and not has_kinks(runs, trust.mix),
+            judges,
+        )
         self._subproblem = frame.subproblem
-        if history.failed[-RECENT_RUNS:].sum() >= FAILURES_FOR_EDGE:
+        if frame.unexplained_failures[-RECENT_RUNS:].sum() >= FAILURES_FOR_EDGE:
             self._subproblem = frame.subproblem.within(*frame.hidden_constraint())
         for halvings in range(MOST_HALVINGS):  # no run is spent on a step that promises a loss
             radius = frame.length / 2**halvings
@@ -203,9 +226,16 @@ class Plan:
     def _point(self, z: Tensor) -> Tensor:
         history, step = self._frame.history, self._frame.curvature.step(z)
         point = history.points[self._frame.trust.centre] + step
-        for bound in (history.region.box.lower, history.region.box.upper):
-            point = torch.where((point - bound).abs() < ON_BOUND * step.abs().max(), bound, point)
-        return history.region.project(point)
+        box, near = history.region.box, ON_BOUND * step.abs().max()
+
+        def snapped(point: Tensor) -> Tensor:
+            for bound, is_open in zip(
+                (box.lower, box.upper), self._frame.open_bounds[0], strict=True
+            ):
+                point = torch.where(((point - bound).abs() < near) & ~is_open, bound, point)
+            return point
+
+        return snapped(history.region.project(snapped(point)))
 
     def _penalties_for_gain(self, before: Tensor, after: Tensor) -> Tensor:
         """Raised, if need be, until a step that pays for feasibility counts as a gain."""

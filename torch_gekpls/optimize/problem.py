@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..support.checks import ArrayLike, as_tensor, one_of, require_finite
 from ..support.reporting import warn
+from .listing import Listing
 from .region import Limits, Region
 
 
@@ -52,7 +53,9 @@ def limits_of(constraints: Sequence[Nonlinear], sizes: Sequence[int]) -> Limits:
     return limits
 
 
-def read_problem(x0: ArrayLike, bounds: Any, constraints: Any) -> tuple[Region, list[Nonlinear]]:
+def read_problem(
+    x0: ArrayLike, bounds: Any, constraints: Any
+) -> tuple[Region, list[Nonlinear], Listing]:
     start = None if x0 is None else torch.atleast_1d(numbers("x0", x0))
     if start is not None:
         if start.ndim != 1 or not len(start):
@@ -64,19 +67,26 @@ def read_problem(x0: ArrayLike, bounds: Any, constraints: Any) -> tuple[Region, 
         raise ValueError("x0 is needed, unless every input has two finite bounds")
     matrix, limits, nonlinear = start.new_empty(0, len(start)), limits_of([], []), []
     single = isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint)
-    for index, given in enumerate([constraints] if single else constraints or ()):
+    listed: list[int | None] = []
+    for index, given in enumerate(
+        [constraints] if single else () if constraints is None else constraints
+    ):
         name = "constraints" if single else f"constraints[{index}]"
         if isinstance(given, LinearConstraint):
             rows = torch.atleast_2d(numbers(f"{name}.A", given.A))
             require_finite(f"{name}.A", shaped(f"{name}.A", rows, len(rows), len(start)), 0)
             matrix = torch.cat([matrix, rows])
             limits = limits.joined(_limits(name, given.lb, given.ub, len(rows)))
+            listed.append(len(rows))
         else:
+            listed.append(None)
             nonlinear.append(_nonlinear(name, given))
     region = Region(start, box, matrix, limits)
-    if not region.holds(region.design(region.project(region.point(box.nearest(start))))):
+    if not region.holds(
+        region.design(region.project(region.point(box.nearest(start)))), rounded=False
+    ):
         raise ValueError("the linear constraints and the bounds contradict each other")
-    return region, nonlinear
+    return region, nonlinear, Listing(tuple(listed))
 
 
 def _bounds(bounds: Any, d: int | None) -> Limits:
@@ -87,7 +97,7 @@ def _bounds(bounds: Any, d: int | None) -> Limits:
     expected = "expected one (lower, upper) pair for each input, or scipy.optimize.Bounds"
     try:
         pairs = [
-            (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+            (-np.inf if low is None else _number(low), np.inf if high is None else _number(high))
             for low, high in bounds
         ]
     except (TypeError, ValueError):
@@ -95,6 +105,10 @@ def _bounds(bounds: Any, d: int | None) -> Limits:
     if not pairs or len(pairs) not in (1, d or len(pairs)):
         raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {d} inputs; {expected}")
     return _limits("bounds", [low for low, _ in pairs], [high for _, high in pairs], d)
+
+
+def _number(bound: Any) -> float:
+    return float(np.asarray(bound).item())
 
 
 def _limits(name: str, lower: ArrayLike, upper: ArrayLike, size: int | None = None) -> Limits:

@@ -5,13 +5,21 @@ constraints take the values `free - gram y`, with `free = c - AHg` and `gram = A
 Rows may depend on each other or contradict each other, and a good guess costs one solve.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..solvers.linalg import add_diagonal
-from .constants import AUGMENTED_PENALTIES, KINKS_AT_ONCE, MOST_NEWTON_STEPS, STEPS_FROM_GUESS
+from .constants import (
+    AUGMENTED_PENALTIES,
+    KINKS_AT_ONCE,
+    MOST_NEWTON_STEPS,
+    MOST_WORKING_SETS,
+    STEPS_FROM_GUESS,
+    WORKING_ROWS,
+)
 
 
 def multipliers(
@@ -33,6 +41,51 @@ def multipliers(
     for penalty in AUGMENTED_PENALTIES:
         y = _Penalised(gram, lower, upper, cap, penalty).solve(free + y / penalty, y)
     return y / length
+
+
+def least_multipliers(rows: Tensor, free: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The same for the nearest point, where `H` is the identity, in a time linear in the rows."""
+
+    def solve(held: Tensor) -> Tensor:
+        own, y = rows[held], torch.zeros_like(free)
+        y[held] = multipliers(
+            own @ own.T, free[held], lower[held], upper[held], y[held] + torch.inf, y[held]
+        )
+        return y
+
+    def slacks(y: Tensor | None) -> Tensor:
+        return distances_inside(free if y is None else free - rows @ (y @ rows), rows, lower, upper)
+
+    return in_working_set(len(rows), rows.shape[1], solve, slacks, rows.device)
+
+
+def distances_inside(values: Tensor, slopes: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """To each row's nearer limit, along its slope; negative beyond it."""
+    return ((values - lower).minimum(upper - values) / slopes.norm(dim=1)).nan_to_num(torch.inf)
+
+
+def in_working_set(
+    count: int,
+    d: int,
+    solve: Callable[[Tensor], Tensor],
+    slacks: Callable[[Tensor | None], Tensor],
+    device: torch.device,
+) -> Tensor:
+    """Solves with the tightest of `count` rows, and adds any that the solution breaks worse.
+
+    `slacks` are those of all the rows at a solution, or at the start.
+    """
+    size = WORKING_ROWS[0] * d + WORKING_ROWS[1]
+    if count <= size:
+        return solve(torch.arange(count, device=device))
+    held = slacks(None).topk(size, largest=False).indices
+    for _ in range(MOST_WORKING_SETS):
+        left = slacks(solution := solve(held.sort().values))
+        worst = left.topk(size // 2, largest=False)
+        if not (broken := worst.values < left[held].min().clamp_max(0)).any():
+            break
+        held = torch.cat([held, worst.indices[broken]])
+    return solution
 
 
 @dataclass(frozen=True)

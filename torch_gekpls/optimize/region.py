@@ -10,10 +10,12 @@ from .constants import (
     CHANCE_VARIANCE,
     LINEAR_ROUND_OFF,
     LINEAR_TOLERANCE,
+    MOST_ROUNDING,
     SHARE_OF_WIDTH,
     TOKEN_WIDTH,
 )
-from .quadratic_program import multipliers
+from .quadratic_program import least_multipliers
+from .resolution import resolution
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Limits:
 
     def nearest(self, values: Tensor) -> Tensor:
         return values.clamp(self.lower, self.upper)
+
+    def of_rows(self, rows: Tensor) -> "Limits":
+        return Limits(self.lower[rows], self.upper[rows])
 
     def joined(self, other: "Limits") -> "Limits":
         return Limits(torch.cat([self.lower, other.lower]), torch.cat([self.upper, other.upper]))
@@ -86,9 +91,20 @@ class Region:
         both = self.bounds.violation(designs), self.limits.violation(designs @ self.matrix.T)
         return torch.cat(both, -1).amax(-1)
 
-    def holds(self, design: Tensor) -> bool:
-        fixed = self.bounds.violation(design) <= LINEAR_TOLERANCE * design.abs()
-        return bool(fixed[~self.free].all()) and self._within(self.point(design), LINEAR_TOLERANCE)
+    def keeps_fixed(self, designs: Tensor) -> Tensor:
+        """Whether designs (..., d) have the fixed inputs at their values."""
+        slack = LINEAR_TOLERANCE * designs.abs()
+        return (self.bounds.violation(designs) <= slack)[..., ~self.free].all(-1)
+
+    def holds(self, design: Tensor, rounded: bool = True) -> bool:
+        """If it may be `rounded`, it may lie outside by what its digits cannot show."""
+        point = self.point(design)
+        if not self.keeps_fixed(design):
+            return False
+        if self._within(point, LINEAR_TOLERANCE):
+            return True
+        rounding = self.point(resolution(design) / 2).clamp_max(MOST_ROUNDING)
+        return rounded and self._within(point, LINEAR_TOLERANCE, rounding)
 
     def project(self, point: Tensor) -> Tensor:
         """The nearest point inside."""
@@ -97,13 +113,11 @@ class Region:
         for _ in range(2):  # the second pass removes what the first one's penalty leaves
             if not len(self.matrix) or self._within(clipped, LINEAR_ROUND_OFF):
                 break
-            values = rows @ point
-            cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
-            y = multipliers(rows @ rows.T, values, limits.lower, limits.upper, cap, guess)
+            y = least_multipliers(rows, rows @ point, limits.lower, limits.upper)
             point = clipped = self.box.nearest(point - y @ rows)
         return clipped
 
-    def _within(self, point: Tensor, tolerance: float) -> bool:
+    def _within(self, point: Tensor, tolerance: float, rounding: Tensor | float = 0.0) -> bool:
         rows, limits = self.rows
-        size = rows.abs() @ point.abs().clamp_min(1)
-        return bool((limits.violation(rows @ point) <= tolerance * size).all())
+        slack = rows.abs() @ (tolerance * point.abs().clamp_min(1) + rounding)
+        return bool((limits.violation(rows @ point) <= slack).all())

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import ArrayLike
-from .problem import Nonlinear, limits_of, numbers, shaped
-from .region import Limits
+from .problem import Nonlinear, numbers, shaped
 
 
 def read_runs(
@@ -17,8 +16,8 @@ def read_runs(
     gradient: ArrayLike,
     constraints: ArrayLike,
     jacobian: ArrayLike,
-) -> tuple[Tensor, Tensor, Limits | None]:
-    """Responses (n, 1 + m), Jacobians (n, 1 + m, d), and the limits if any run has succeeded."""
+) -> tuple[Tensor, Tensor, list[int] | None]:
+    """Responses (n, 1 + m), Jacobians (n, 1 + m, d), and each constraint's size if it is known."""
     n, d = designs.shape
     values = shaped("value", numbers("value", value), n)
     sound = values.isfinite()
@@ -47,7 +46,7 @@ def read_runs(
         sizes = _sizes(nonlinear, others.shape[1])
         rows = shaped("jacobian", numbers("jacobian", jacobian), n, sum(sizes), d)
     responses = torch.cat([values[:, None], others], 1)
-    return responses, torch.cat([gradients, rows], 1), limits_of(nonlinear, sizes)
+    return responses, torch.cat([gradients, rows], 1), sizes
 
 
 def _evaluated(

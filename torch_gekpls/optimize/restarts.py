@@ -20,7 +20,7 @@ from .planning import Plan
 
 def next_start(history: History, penalties: Tensor, taken: Tensor, seed: int) -> Tensor:
     """The point with the greatest expected improvement in merit, away from `taken` points."""
-    box, sound = history.region.box, ~history.failed
+    box, sound = history.region.box, history.usable
     width = box.upper - box.lower
     unit = qmc.LatinHypercube(len(width), seed=seed).random(START_CANDIDATES)
     candidates = box.lower + width * torch.from_numpy(unit)
@@ -42,7 +42,7 @@ def next_start(history: History, penalties: Tensor, taken: Tensor, seed: int) ->
 
 def _likely_feasible(history: History, candidates: Tensor) -> Tensor:
     """By the tangents of the nearest run, or all of them if none is."""
-    sound = ~history.failed
+    sound = history.usable
     points, responses, slopes = (
         x[sound] for x in (history.points, history.responses, history.slopes)
     )

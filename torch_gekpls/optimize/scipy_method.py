@@ -2,10 +2,12 @@
 
 import inspect
 import os
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from ..support.checks import ArrayLike, integer
 from ..support.files import PathLike
-from ..support.reporting import progress_bar
+from ..support.reporting import progress_bar, warn
 from .constants import DEFAULT_RUNS_PER_INPUT, FAILURES_AT_START, LEAST_DEFAULT_RUNS
 from .optimizer import Optimizer
 from .problem import numbers, shaped
@@ -83,16 +85,24 @@ def minimize(
     except BaseException as error:
         _rescue(error, optimizer, result, checkpoint)
         raise
+    if doubt := optimizer._contradiction():
+        warn(doubt)
     return _ended(result, Status.OUT_OF_RUNS) if result.status == Status.RUNNING.value else result
 
 
 def _budget(max_runs: int | None, options: dict[str, Any], d: int) -> int:
-    given = {name: options.pop(name, None) for name in ("maxfun", "maxiter")}
+    given = {name: _whole(options.pop(name, None)) for name in ("maxfun", "maxiter")}
     if ignored := [name for name, value in options.items() if value is not None]:
         warnings.warn(f"these options are ignored: {', '.join(ignored)}", OptimizeWarning, 3)
     limits = {"max_runs": max_runs, **given}.items()
     default = max(LEAST_DEFAULT_RUNS, DEFAULT_RUNS_PER_INPUT * d)
     return min((integer(name, n, 1) for name, n in limits if n is not None), default=default)
+
+
+def _whole(limit: Any) -> Any:
+    """SciPy takes any number, and makes one run even for zero."""
+    is_number = isinstance(limit, Real) and not isinstance(limit, bool) and float(limit) >= 0
+    return int(min(max(float(limit), 1), sys.maxsize // 2)) if is_number else limit
 
 
 def _run(fun: Callable[..., Any], jac: Any, x: np.ndarray, args: tuple) -> tuple[Any, Any]:
@@ -130,7 +140,8 @@ def _stops(callback: Callable[..., Any], result: OptimizeResult) -> bool:
 
 
 def _ended(result: OptimizeResult, status: Status) -> OptimizeResult:
-    result.update(success=status.success, status=status.value, message=status.message)
+    message = result.message.replace(Status(result.status).message, status.message)
+    result.update(success=status.success, status=status.value, message=message)
     return result
 
 

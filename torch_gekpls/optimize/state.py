@@ -1,12 +1,13 @@
 """The whole state of an optimisation. It is frozen, and what it asks for follows from it alone."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .constants import (
     FIRST_SCATTER,
@@ -14,12 +15,13 @@ from .constants import (
     MOST_COMPANIONS,
     MOST_DRAWS,
     PLANNED_RUNS,
+    PROBE_LENGTH,
     SAME_DESIGN,
     SCATTER_GROWTH,
-    VALUE_ROUND_OFF,
 )
 from .history import History
 from .planning import Plan, priced
+from .probing import after_probe, next_probe
 from .restarts import is_hopeless, next_start
 from .stopping import Status, best_feasible, diagnosis, feasible, is_optimal
 from .trust_region import TrustRegion
@@ -61,9 +63,32 @@ class OptimizerState:
         if not self.history.region.free.any():
             holds = feasible(self.history, self.tol)[self.trust.centre]
             return Status.OPTIMAL if holds else Status.INFEASIBLE
-        if is_optimal(self.history, self.trust, self.tol):
-            return Status.OPTIMAL
+        if self._is_stationary:
+            return Status.OPTIMAL if self.probe is None else Status.RUNNING
         return diagnosis(self.history, self.plan, self.tol)
+
+    @cached_property
+    def _is_stationary(self) -> bool:
+        history, trust = self.history, self.trust
+        return (
+            trust is not None
+            and bool(history.region.free.any())
+            and is_optimal(history, trust, self.tol)
+        )
+
+    @cached_property
+    def probe(self) -> Tensor | None:
+        """A run that a stationary centre still needs. A global search looks elsewhere anyway."""
+        if self.trust is None or self.global_search or not self._is_stationary:
+            return None
+        point = next_probe(
+            self.history, self.trust, self.tol, self._generator(len(self.history))[1]
+        )
+        return point if point is not None and _is_new(point, self.history.points) else None
+
+    def _generator(self, count: int) -> tuple[int, torch.Generator]:
+        seed = int(np.random.SeedSequence([self.seed, count]).generate_state(1)[0])
+        return seed, torch.Generator().manual_seed(seed)
 
     @cached_property
     def outcome(self) -> tuple[int | None, Status]:
@@ -78,7 +103,7 @@ class OptimizerState:
         # A run may undercut an optimum by round-off, or by the slack that `tol` leaves constraints.
         penalties = self.trust.penalties if self.trust else self.penalties
         assert penalties is not None
-        merit = history.merits(2 * penalties)[run] + VALUE_ROUND_OFF * values[run].abs()
+        merit = history.merits(2 * penalties)[run] + history.value_error(run)
         for end in ends:
             if Status(end.status).success and values[end.run] <= merit:
                 return end.run, Status(end.status)
@@ -106,9 +131,19 @@ class OptimizerState:
             state = state._with(Asked(design, len(state.ends), origin, company))
         return state
 
+    def expecting(self, designs: Tensor) -> "OptimizerState":
+        """With these designs pending too."""
+        origin, company = (
+            self.trust.centre if self.trust else None,
+            len(self.pending) + len(designs),
+        )
+        asked = (Asked(design, len(self.ends), origin, company) for design in designs.tolist())
+        return reduce(OptimizerState._with, asked, self)
+
     def _with(self, asked: Asked) -> "OptimizerState":
         changed = replace(self, pending=(*self.pending, asked))
-        known = vars(self).keys() & {"plan", "status", "outcome"}  # none depends on what is pending
+        # None of these depends on what is pending.
+        known = vars(self).keys() & {"plan", "status", "outcome", "probe", "_is_stationary"}
         vars(changed).update({name: vars(self)[name] for name in known})
         return changed
 
@@ -128,7 +163,10 @@ class OptimizerState:
             asked = self._match(state.pending, history.designs[run])
             if asked is None or asked.restart == len(self.ends):
                 source = asked or Asked([], len(self.ends), origin, company)
+                is_probe = trust is not None and left <= PLANNED_RUNS and state._is_stationary
                 trust = _advanced(trust, known, run, source, left > 1 + PLANNED_RUNS)
+                if is_probe and trust is not None and trust.centre != run:
+                    trust = after_probe(known, trust, run)
             pending = tuple(other for other in state.pending if other is not asked)
             state = replace(state, history=known, trust=trust, pending=pending)
         many = len(history) - len(self.history) > PLANNED_RUNS
@@ -143,7 +181,7 @@ class OptimizerState:
         if trust is None or best is None or best == trust.centre:
             return self
         distances = (history.points - history.points[best]).norm(dim=1)
-        distances = distances.where(~history.failed & (distances > 0), torch.inf)
+        distances = distances.where(history.usable & (distances > 0), torch.inf)
         if best in (end.run for end in self.ends) or not distances.isfinite().any():
             return self
         nearest = int(distances.argmin())
@@ -174,9 +212,15 @@ class OptimizerState:
         history, region = self.history, self.history.region
         waiting = region.point(self.waiting)
         taken = torch.cat([history.points, waiting])
-        seed = int(np.random.SeedSequence([self.seed, len(taken)]).generate_state(1)[0])
-        generator = torch.Generator().manual_seed(seed)
-        if self.trust is not None and region.free.any():
+        seed, generator = self._generator(len(taken))
+        taken = taken[~pad(history.is_foreign, (0, len(waiting)))]
+        if self.probe is not None:
+            point, origin, scatter = (
+                self.probe,
+                history.points[self.plan.trust.centre],
+                PROBE_LENGTH,
+            )
+        elif self.trust is not None and region.free.any():
             point = self.plan.point
             if (
                 history.failed[-2:].sum() == 2

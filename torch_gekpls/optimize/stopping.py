@@ -1,22 +1,27 @@
 """When a search ends, and why."""
 
 from enum import Enum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..support.tensors import TINY
 from .constants import (
+    CURVED_STEP,
     FAINTEST_INPUT,
     FARTHEST,
     FEASIBILITY_SHARE,
+    HIDDEN_ERROR,
+    HIDDEN_MARGIN,
     IDLE_SHARE,
+    LEAST_LOAD,
     SHORTEST_STEP,
     VALUE_ROUND_OFF,
 )
 from .history import History
 from .planning import Plan
-from .quadratic_program import multipliers
+from .quadratic_program import least_multipliers
 from .trust_region import TrustRegion
 
 
@@ -31,11 +36,12 @@ class Status(Enum):
     UNBOUNDED = 5
     NO_RUN = 6
     RUNNING = 7
+    RESOLVED = 8
     STOPPED = 99
 
     @property
     def success(self) -> bool:
-        return self in (Status.OPTIMAL, Status.PRECISE)
+        return self in (Status.OPTIMAL, Status.PRECISE, Status.RESOLVED)
 
     @property
     def message(self) -> str:
@@ -46,7 +52,9 @@ _MESSAGES = {
     Status.OPTIMAL: "converged: the constraints hold, and the projected gradient is within tol",
     Status.OUT_OF_RUNS: "stopped after max_runs runs, before the optimality test was met",
     Status.PRECISE: "converged: no step lowers the value by more than its round-off, and the "
-    "projected gradient is within the square root of tol",
+    "projected gradient is as small as that allows",
+    Status.RESOLVED: "converged as far as the designs' digits allow: the next step would be "
+    "rounded away; write them with more digits to go on",
     Status.STALLED: "stalled: no nearby run is better, though the gradient says that one should "
     "be; the gradients may be inexact, the function rough, or the runs beyond may fail",
     Status.INFEASIBLE: "stalled where the constraints do not hold and no nearby run mends them; "
@@ -60,11 +68,12 @@ _MESSAGES = {
 
 def feasible(history: History, tol: float) -> Tensor:
     """Whether each run's nonlinear constraints hold to `tol`, and to `tol` of their slopes."""
-    slopes = history.slopes[~history.failed, 1:].norm(dim=2)
+    slopes = history.slopes[history.usable, 1:].norm(dim=2)
     steepest = torch.cat([slopes, slopes.new_zeros(1, slopes.shape[1])]).amax(0)
-    own = (history.jacobians[:, 1:].nan_to_num().abs() @ history.designs.abs()[..., None])[..., 0]
-    allowed = (tol * steepest.clamp_max(1)).maximum(VALUE_ROUND_OFF * own)
-    return ~history.failed & (history.violations <= allowed).all(1)
+    lost = VALUE_ROUND_OFF * history.designs.abs() + history.design_resolution
+    own = (history.jacobians[:, 1:].nan_to_num().abs() @ lost[..., None])[..., 0]
+    allowed = (tol * steepest.clamp_max(1)).maximum(own)
+    return history.usable & (history.violations <= allowed).all(1)
 
 
 def best_feasible(history: History, tol: float) -> int | None:
@@ -73,35 +82,53 @@ def best_feasible(history: History, tol: float) -> int | None:
     return next((run for run in ranked if history.region.holds(history.designs[run])), None)
 
 
-def optimality(history: History, trust: TrustRegion, lenient: bool = False) -> float:
-    """The largest derivative of the Lagrangian at the centre, over its input's reference.
+class Stationarity(NamedTuple):
+    """The constraints are the nonlinear ones, and then `Region.rows`."""
+
+    error: float
+    residual: Tensor  # (d,): the gradient of the Lagrangian
+    multipliers: Tensor  # positive at an upper limit
+    binding: Tensor  # (·, d): the slopes of the constraints that bear a load
+
+
+def stationarity(history: History, trust: TrustRegion, lenient: bool = False) -> Stationarity:
+    """At the centre. Its error is the largest residual over its input's reference.
 
     That is the largest derivative in that input of any centre so far, but at most `max(1, |f|)`:
     so neither the units of f nor a start that is far out can pass the test early. The `lenient`
     reference is of any run, since a start may be at the optimum already.
     """
     sound = sorted({trust.centre, *(run for pair in trust.pairs for run in pair[: 1 + lenient])})
+    sound = [run for run in sound if run not in trust.wild] if lenient else sound
     responses, slopes = history.responses[trust.centre], history.slopes[trust.centre]
-    steepest = history.slopes[sound, 0].abs().amax(0)
+    steepest = history.slopes[sound, 0].nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
     most = float(steepest.max().minimum(responses[0].abs().clamp_min(1))) or 1.0
     rows, limits = history.region.rows
     values = torch.cat([responses[1:], rows @ history.points[trust.centre]])
     rows, limits = torch.cat([slopes[1:], rows]), history.limits.joined(limits)
     free = limits.nearest(values) - rows @ slopes[0] / most
-    cap, guess = torch.full_like(values, torch.inf), torch.zeros_like(values)
-    y = most * multipliers(rows @ rows.T, free, limits.lower, limits.upper, cap, guess)
-    sizes = torch.cat([history.slopes[sound, 1:].abs().amax(0), rows[len(slopes) - 1 :].abs()])
+    y = most * least_multipliers(rows, free, limits.lower, limits.upper)
+    sizes = torch.cat(
+        [
+            history.slopes[sound, 1:].nan_to_num(0.0, 0.0, 0.0).abs().amax(0),
+            rows[len(slopes) - 1 :].abs(),
+        ]
+    )
     # An input that only idle constraints feel is judged as if they bore a share of the gradient.
     idle = (IDLE_SHARE * most / sizes.norm(dim=1)).nan_to_num(0.0, 0.0)
     idle[len(slopes) - 1 : len(idle) - len(history.region.matrix)] = 0  # but not the bounds
     references = steepest.maximum(y.abs().maximum(idle) @ sizes).clamp(FAINTEST_INPUT * most, most)
-    residual = (slopes[0] + y @ rows).abs() - VALUE_ROUND_OFF * slopes[0].abs()
-    return float((residual.clamp_min(0) / references.clamp_min(TINY)).max())
+    residual = slopes[0] + y @ rows
+    excess = (residual.abs() - VALUE_ROUND_OFF * slopes[0].abs()).clamp_min(0)
+    binds = (y.abs() * rows.norm(dim=1) > LEAST_LOAD * most) | (limits.lower == limits.upper)
+    return Stationarity(
+        float((excess / references.clamp_min(TINY)).max()), residual, y, rows[binds]
+    )
 
 
 def is_optimal(history: History, trust: TrustRegion, tol: float) -> bool:
     holds = feasible(history, FEASIBILITY_SHARE * tol)[trust.centre]
-    return bool(holds) and optimality(history, trust) <= tol
+    return bool(holds) and stationarity(history, trust).error <= tol
 
 
 def diagnosis(history: History, plan: Plan, tol: float) -> Status:
@@ -110,14 +137,45 @@ def diagnosis(history: History, plan: Plan, tol: float) -> Status:
     centre = points[trust.centre]
     if centre.abs().max() > FARTHEST:
         return Status.UNBOUNDED
-    covered = (points - centre).abs().amax(0)
+    covered = (points[~history.is_foreign] - centre).abs().amax(0)
     short = ((plan.point - centre).abs() <= SHORTEST_STEP * tol * covered).all()
-    futile = abs(plan.gain) <= VALUE_ROUND_OFF * abs(float(history.responses[trust.centre, 0]))
-    if not torch.equal(plan.point, centre) and (trust.improved or not (short or futile)):
+    futile = abs(plan.gain) <= history.value_error(trust.centre)
+    goes_on = not torch.equal(plan.point, centre) and (trust.improved or not (short or futile))
+    if not (is_rounded := _is_rounded_away(history, plan)) and goes_on:
         return Status.RUNNING
     if not feasible(history, tol)[trust.centre]:
         # A constraint may be flat at the start, as at the middle of a sphere, and nowhere else.
         return Status.INFEASIBLE if trust.pairs else Status.RUNNING
-    return (
-        Status.PRECISE if optimality(history, trust, lenient=True) <= tol**0.5 else Status.STALLED
+    found = stationarity(history, trust, lenient=True)
+    is_hidden = found.error <= HIDDEN_ERROR and found.residual.norm() <= _hidden_slope(
+        history, trust
+    )
+    if found.error > tol**0.5 and not is_hidden:
+        return Status.STALLED
+    return Status.RESOLVED if is_rounded else Status.PRECISE
+
+
+def _is_rounded_away(history: History, plan: Plan) -> bool:
+    """Whether the next design would come back as the centre, or as a run beside it."""
+    spacing, points = history.region.point(history.design_resolution), history.points
+    if not spacing.all():
+        return False
+    beside = ((points - points[plan.trust.centre]).abs() <= 2.5 * spacing).all(1) & history.usable
+    return bool(((points[beside] - plan.point).abs() <= 0.501 * spacing).all(1).any())
+
+
+def _hidden_slope(history: History, trust: TrustRegion) -> float:
+    """The most that rounded designs and values leave of the gradient at an optimum."""
+    pairs = [pair for pair in trust.pairs if history.usable[pair[1]]]
+    if not pairs:
+        return 0.0
+    ends = history.points.new_tensor(pairs).long()
+    lengths, turns = (
+        x[ends].diff(dim=1)[:, 0].norm(dim=1) for x in (history.points, trust.mix @ history.slopes)
+    )
+    # Errors in the gradients would pass for curvature over the shortest steps.
+    curvature = (turns / lengths)[lengths >= CURVED_STEP * lengths.max()].max()
+    spacing = history.region.point(history.design_resolution).norm()
+    return HIDDEN_MARGIN * float(
+        curvature * spacing + (2 * curvature * history.value_rounding).sqrt()
     )

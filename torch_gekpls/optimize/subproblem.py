@@ -1,5 +1,6 @@
 """The best step by the local model, found by sequential quadratic programming within a ball."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,7 +23,7 @@ from .constants import (
 )
 from .curvature import Spectral, inverse_update
 from .local_model import LocalModel
-from .quadratic_program import multipliers
+from .quadratic_program import distances_inside, in_working_set, multipliers
 from .region import Limits
 
 
@@ -38,19 +39,58 @@ class Subproblem:
     def gram(self) -> Tensor:
         return self.rows @ self.rows.T
 
+    def solve(self, model: LocalModel, radius: float) -> Tensor:
+        return self._with_working_set(model, lambda part, own: part._path(own, radius))[0]
+
     def first_order_multipliers(self, model: LocalModel) -> Tensor:
         """Of the quadratic model's step, if it need not mend any violation.
 
         Those that pay for mending would feed on the curvature that they themselves scale.
         """
-        origin = torch.zeros_like(model.slopes[0])
-        values, slopes = model(origin)
-        values[1:] = self.limits.nearest(values[1:])
-        program = _Program(self, model.hessian.mapped(torch.reciprocal), values, slopes)
-        program.step(origin, values, slopes)
-        return program.y[: len(values) - 1]
+        responses = torch.cat([model.responses[:1], self.limits.nearest(model.responses[1:])])
+        model, found = replace(model, responses=responses), list[Tensor]()
 
-    def solve(self, model: LocalModel, radius: float) -> Tensor:
+        def step(part: Subproblem, own: LocalModel) -> Tensor:
+            program = _Program(
+                part, own.hessian.mapped(torch.reciprocal), own.responses, own.slopes
+            )
+            z = program.step(torch.zeros_like(own.slopes[0]), own.responses, own.slopes)
+            found.append(program.y[: len(own.responses) - 1])
+            return z
+
+        # The model's constraints are straight, so their slacks at that step are the program's.
+        held = self._with_working_set(model, step)[1]
+        return torch.zeros_like(self.limits.lower).index_copy_(0, held, found[-1])
+
+    def _with_working_set(
+        self, model: LocalModel, step: Callable[["Subproblem", LocalModel], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """A step that idle constraints took no part in; and the nonlinear ones that did."""
+        m, limits, last = len(self.limits.lower), self.limits.joined(self.room), list[Tensor]()
+
+        def solve(held: Tensor) -> Tensor:
+            own, linear = held[held < m], held[held >= m] - m
+            last.append(own)
+            if len(held) == len(limits.lower):
+                return step(self, model)
+            part = Subproblem(
+                self.limits.of_rows(own), self.rows[linear], self.room.of_rows(linear)
+            )
+            return step(part, model.of_constraints(own))
+
+        def slacks(z: Tensor | None) -> Tensor:
+            z = torch.zeros_like(model.slopes[0]) if z is None else z
+            values, slopes = model(z)
+            values, slopes = (
+                torch.cat([values[1:], self.rows @ z]),
+                torch.cat([slopes[1:], self.rows]),
+            )
+            return distances_inside(values, slopes, limits.lower, limits.upper)
+
+        size = len(limits.lower), self.rows.shape[1]
+        return in_working_set(*size, solve, slacks, self.rows.device), last[-1]
+
+    def _path(self, model: LocalModel, radius: float) -> Tensor:
         z = torch.zeros_like(model.slopes[0])
         values, slopes = model(z)
         program = _Program(self, model.hessian.mapped(torch.reciprocal), values, slopes)

@@ -51,7 +51,7 @@ class TrustRegion:
     def after(self, history: History, run: int, origin: int, company: int) -> "TrustRegion":
         """Take in a run that stepped from `origin`, one of `company` that were under way."""
         step = history.points[run] - history.points[origin]
-        if not step.norm() > 0:
+        if not step.norm() > 0 or history.is_foreign[run]:
             return self
         taken = replace(self, pairs=(*self.pairs, (origin, run)))
         if history.failed[run]:

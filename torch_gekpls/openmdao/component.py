@@ -1,18 +1,14 @@
-"""A fitted model as an OpenMDAO component. Needs the `openmdao` extra."""
+"""A fitted model as an OpenMDAO component."""
 
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from openmdao.api import ExplicitComponent
 
-from .models.surrogate import Surrogate, current
-from .support.reporting import import_extra
-
-import_extra("openmdao", "openmdao")
-from openmdao.api import ExplicitComponent  # noqa: E402
-
-__all__ = ["SurrogateComp"]
+from ..models.surrogate import Surrogate, current
+from ..support.reporting import listed
 
 # Each variable's name, and which of the model's columns it holds.
 _Variables = dict[str, np.ndarray]
@@ -22,12 +18,14 @@ class SurrogateComp(ExplicitComponent):
     """The model's mean, with analytic partials.
 
     It maps "x" to "y", or has a variable for each column name that the model knows. With a
-    `vec_size` above one, every variable has that leading dimension.
+    `vec_size` above one, every variable has that leading dimension. `units` gives, by variable,
+    those in which the model was fitted.
     """
 
     def initialize(self) -> None:
         self.options.declare("model", types=Surrogate, recordable=False, desc="a fitted model")
         self.options.declare("vec_size", types=int, default=1, lower=1, desc="points at a time")
+        self.options.declare("units", types=dict, default={}, desc="of each variable, by name")
 
     def setup(self) -> None:
         model, size = self.options["model"], self.options["vec_size"]
@@ -37,10 +35,16 @@ class SurrogateComp(ExplicitComponent):
         k, _, d = runs.X.shape
         self._columns = _variables(model.input_names, "x", d)
         self._results = _variables(model.output_names, "y", k)
+        units, names = self.options["units"], [*self._columns, *self._results]
+        if unknown := [name for name in units if name not in names]:
+            raise ValueError(
+                f"units names {listed(unknown)}, but the variables are {listed(names)}"
+            )
         for variables, add in ((self._columns, self.add_input), (self._results, self.add_output)):
             for name, columns in variables.items():
                 wide = len(columns) > 1 or (variables is self._columns and not model.input_names)
-                add(name, shape=(size, len(columns)) if wide and size > 1 else size * len(columns))
+                shape = (size, len(columns)) if wide and size > 1 else size * len(columns)
+                add(name, shape=shape, units=units.get(name))
         for of, outputs, wrt, inputs in self._pairs():
             point, row, column = np.indices((size, len(outputs), len(inputs))).reshape(3, -1)
             rows, cols = point * len(outputs) + row, point * len(inputs) + column
