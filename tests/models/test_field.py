@@ -12,6 +12,7 @@ from torch_gekpls.botorch import as_botorch
 from torch_gekpls.cli import main
 from torch_gekpls.design import next_runs
 from torch_gekpls.fitting.automatic import field as leading
+from torch_gekpls.fitting.automatic.fitter import Automatic
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.plots import plot_field
 from torch_gekpls.problems import nrmse
@@ -133,3 +134,12 @@ def test_the_command_reports_in_a_few_lines_and_plots_the_band(tmp_path, capsys)
     close(torch.tensor(ax.lines[0].get_ydata()), fitted().predict(Xq[0])[0])
     top = fitted().predict(Xq[0]) + 1.96 * fitted().predict_variance(Xq[0], True).sqrt()
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(top.max().item())
+
+
+def test_many_outputs_that_are_fitted_alone_are_screened_alone(monkeypatch):
+    monkeypatch.setattr(Automatic, "fit", lambda self, state, effort: state)
+    X, y, _ = runs()
+    y[11, 7] = 1e30
+    with pytest.warns(UserWarning, match="in row 11 for y8"):
+        model = gk.fit(X, y[:, :14], network=True)
+    assert current(model).runs.y.isnan().nonzero().tolist() == [[7, 11]]

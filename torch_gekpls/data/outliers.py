@@ -82,8 +82,6 @@ def _in_most_outputs(flags: Callable[[Runs], Tensor], runs: Runs) -> Tensor:
 
 def absurd_values(runs: Runs) -> Tensor:
     """(B, n): values beyond a gap that the tail of the others cannot explain, as a failure's 99."""
-    if runs.layout.is_field:
-        return _in_most_outputs(absurd_values, runs)
     absurd = torch.zeros_like(runs.y, dtype=torch.bool)
     width = runs.X.amax(1, keepdim=True) - runs.X.amin(1, keepdim=True)
     for trial, values in enumerate(runs.y):
@@ -134,9 +132,12 @@ def absurd_warning(runs: Runs, absurd: Tensor, index: Any = None) -> str | None:
     )
 
 
-def without_absurd_runs(runs: Runs, index: Any = None) -> Runs:
-    """The runs with those values and their gradients unknown, after a warning."""
-    absurd = absurd_values(runs)
+def without_absurd_runs(runs: Runs, index: Any = None, in_most_outputs: bool = False) -> Runs:
+    """The runs with those values and their gradients unknown, after a warning.
+
+    `in_most_outputs` is for a shared fit of a field, whose leaders each screen their own too.
+    """
+    absurd = _in_most_outputs(absurd_values, runs) if in_most_outputs else absurd_values(runs)
     if not (doubt := absurd_warning(runs, absurd, index)):
         return runs
     warn(f"{doubt}. Such runs are left out; a named model, such as DirectGEK, would keep them")

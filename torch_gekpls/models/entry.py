@@ -141,10 +141,11 @@ def fit(
         solver = suited.name
     if source is not None and (solver != "inducing" or len(source) <= sources.SAMPLE_RUNS):
         runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
-    runs = without_absurd_runs(runs, getattr(y, "index", None) if hasattr(y, "iloc") else None)
     make = {"inducing": InducingGEK, "patches": PatchedGEK}.get(solver, AutoGEK)
     if make is AutoGEK and _is_shared(runs, settings, size, limit) and low_fidelity is None:
         make, solver = FieldGEK, "dense"
+    index = getattr(y, "index", None) if hasattr(y, "iloc") else None
+    runs = without_absurd_runs(runs, index, in_most_outputs=make is FieldGEK)
     model = make(runs, replace(settings, solver=solver))
     state = replace(current(model), source=source, client=client)
     if low_fidelity is not None:

@@ -45,7 +45,7 @@ class Field(Automatic):
     shares_factors = True
 
     def fit(self, state: State, effort: Effort) -> State:
-        runs = without_absurd_runs(state.runs)
+        runs = without_absurd_runs(state.runs, in_most_outputs=True)
         found = _Found(state.with_runs(without_failed_adjoints(runs)), effort.seed)
         for fits in torch.arange(len(runs.X), device=runs.X.device).split(runs.layout.outputs or 1):
             found.lead(fits)
