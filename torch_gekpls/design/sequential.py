@@ -17,10 +17,10 @@ from .first import checked_box
 from .greedy import GradientPicker, ValuePicker, picked
 
 # Within bounds: the designs to choose from, and the points at which the variance is summed. They
-# fill the box evenly, so in many inputs none is near a corner. More lower no error.
+# fill the box evenly, so in many inputs none is near a corner.
 _OPTIONS, _REFERENCES, _OPTIONS_PER_RUN = 800, 400, 3
 _MOST_CANDIDATES = 2000  # that are weighed against each other
-_MOST_COUNT = 2000  # at a time, which takes minutes; a Latin hypercube serves as well for more
+_MOST_COUNT = 2000  # at a time, since the work grows with its cube
 _EXACT_FLOPS = 2e10  # for the derivatives' own rows, which is about half a second
 _MOST_OUTPUTS = 6  # that stand for a field
 

@@ -21,6 +21,8 @@ from .coupling import Coupling
 from .objective import Family
 from .parameters import Parameters
 
+# All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
+AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients", "fitted"}
 # The entries that older releases lack: the format that added each, and the value at which it has
 # no effect.
 ADDED_ENTRIES = {

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from ..data.runs import Runs
 from ..support.tensors import entries
-from .fit import Fit
+from .fit import AFTER_THE_SOLVE, Fit
 
 # These enter only the targets, or what follows the solve. Any other entry is taken to matter.
 _OF_TARGETS = ("scaling.shift", "scaling.spread", "scaling.warp", "network.", "coupling.")
-_AFTERWARDS = ("calibration", "noise_calibration", "trust", "coefficients", "choices.", "fitted")
+_AFTERWARDS = (*AFTER_THE_SOLVE, "choices.")
 
 
 def alike_fits(runs: Runs, fit: Fit) -> list[Tensor]:

@@ -30,7 +30,7 @@ from ..support.memory import default_limit_gb
 from ..support.tensors import differing, map_tensors, plain_tensors
 from .calibration import HeldOutResiduals, rescaled
 from .coupling import CoarseModel, Coupling
-from .fit import Fit, WithNetwork
+from .fit import AFTER_THE_SOLVE, Fit, WithNetwork
 from .objective import Objective
 from .parameters import Parameters
 from .parts import Facts, Metric, Observer, Part
@@ -38,8 +38,6 @@ from .settings import AUTO, Settings
 from .sharing import alike_fits
 
 Derived = TypeVar("Derived")
-# All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
-_AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients", "fitted"}
 _BEFORE_OBSERVING = ("input_transform.", "scaling.", "choices.", "network.", "coupling.")
 # The summary's count of the last runs, which it lacks and the solver takes in exactly; and the
 # most rows of those, which take about a second.
@@ -170,7 +168,7 @@ class State:
     def with_fit(self, fit: Fit) -> State:
         changes, cache = differing(self.fit, fit), self.cache
         if cache.before_added is None:  # added runs are weighed by the calibration
-            changes -= _AFTER_THE_SOLVE
+            changes -= AFTER_THE_SOLVE
         rescaled = any(name.startswith(_BEFORE_OBSERVING) for name in changes)
         kept = Cache(summary=cache.summary) if changes else cache
         return replace(
@@ -318,10 +316,14 @@ class State:
         return self.observed("all", left)
 
     @property
+    def used_coarse(self) -> CoarseModel | None:
+        return self.coarse if self.fit.coupling.is_used else None
+
+    @property
     def coarse_part(self) -> Tensor | None:
         """Of the targets, (B, slots, n). Only exact solvers have one."""
-        coarse, fit = self.coarse, self.fit
-        if coarse is None or not fit.coupling.is_used:
+        coarse, fit = self.used_coarse, self.fit
+        if coarse is None:
             return None
 
         def targets() -> Tensor:
@@ -383,7 +385,7 @@ class State:
     def summary(self) -> Summary:
         # The process variance enters only as the unit of known noise.
         known = self.runs.noise is not None or self.runs.gradient_noise is not None
-        harmless = _AFTER_THE_SOLVE | (set() if known else {"parameters.variance"})
+        harmless = AFTER_THE_SOLVE | (set() if known else {"parameters.variance"})
         if self.cache.summary is None or differing(self.cache.summary[0], self.fit) - harmless:
             with plain_tensors():
                 self.cache.summary = self.fit, self.recipe.fitter.summary(self)

@@ -26,7 +26,7 @@ from ..support.tensors import plain_tensors
 from .coarse import Level
 from .surrogate import Surrogate, adopt, current, kind_of
 
-# At d=100 and n=100, eight leaders with dense factors take as long as this many iterated fits.
+# At d=100 and n=100, eight leaders with dense factors should cost about this many iterated fits.
 _OUTPUTS_FOR_LARGE_FACTORS = 80
 
 

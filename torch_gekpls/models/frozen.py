@@ -150,8 +150,8 @@ class FrozenMean(_Constants):
             self.sums.append(_Patches(mean.patchwork, unit))
         if state.fit.network.is_used:
             self.sums.append(_Members(state.fit.network, unit))
-        if isinstance(state.coarse, Level) and state.fit.coupling.is_used:
-            self.coarse = _Coarse(state.coarse, state.fit.coupling)
+        if isinstance(level := state.used_coarse, Level):
+            self.coarse = _Coarse(level, state.fit.coupling)
 
     def forward(self, Xq: Tensor) -> Tensor:
         if not self.trials and self.outputs is None and Xq.ndim == 2:

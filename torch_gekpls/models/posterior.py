@@ -37,8 +37,7 @@ class Posterior:
             state.fit.scaling,
             state.fit.input_transform,
         )
-        self._coupling = state.fit.coupling
-        self._coarse = state.coarse if self._coupling.is_used else None
+        self._coupling, self._coarse = state.fit.coupling, state.used_coarse
 
     def mean(self, X: Tensor) -> Tensor:
         return self._scaling.user_values(self._warped(X))

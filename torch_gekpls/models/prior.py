@@ -149,8 +149,8 @@ def prior_of_values(
     x = fit.inputs(sets.flatten(1, 2))
     mean = trend(process.trend.values(x))
     mean = mean + fit.network.values(x) if fit.network.is_used else mean
-    if state.coarse is not None and fit.coupling.is_used:
-        mean = mean + fit.coupling.values(state.coarse.mean(sets.flatten(1, 2)))
+    if (coarse := state.used_coarse) is not None:
+        mean = mean + fit.coupling.values(coarse.mean(sets.flatten(1, 2)))
     mean = scaling.shift + scaling.spread * mean
     unit, noise = (
         part[:, None] * scaling.spread.square()

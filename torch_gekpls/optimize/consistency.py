@@ -13,7 +13,7 @@ def contradiction(
     history: History, pairs: Sequence[tuple[int, int]], names: Sequence[str]
 ) -> str | None:
     """By the trapezoid rule, on the steps along which the slope hardly changed."""
-    ends = history.points.new_tensor([pair for pair in pairs if history.usable[pair[1]]]).long()
+    ends = history.usable_steps(pairs)
     if len(ends) < CONTRADICTING_STEPS:
         return None
     tangents = (history.slopes[ends] @ history.points[ends].diff(dim=1)[..., None])[..., 0]

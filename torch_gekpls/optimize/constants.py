@@ -83,7 +83,7 @@ WORKING_ROWS, MOST_WORKING_SETS = (2, 60), 20
 SHARE_OF_GAP = 0.3
 # A run on the wrong side, such as a chance crash, may pull this hard before it is given up.
 SOFT_MARGIN = 1e4
-TO_OPEN_BOUND = 0.9  # the fraction to the boundary of interior-point methods, whose 0.99 overshoots
+TO_OPEN_BOUND = 0.9  # the fraction to the boundary of interior-point methods: a decade a step
 
 # Scales and linear constraints.
 # A first step crosses this share of the bounds, spread over all the inputs.

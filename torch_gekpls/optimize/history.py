@@ -1,5 +1,6 @@
 """Every run so far, in the order in which it was told."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -72,6 +73,11 @@ class History:
             return 0.0
         spacing = resolution(values[-ROUNDED_RUNS:])[-1]
         return ROUNDING_ERRORS * float(spacing * (spacing <= BELIEVED_SPACING * values.abs().max()))
+
+    def usable_steps(self, pairs: Iterable[tuple[int, int]]) -> Tensor:
+        """The pairs (k, 2) of a centre and a run in which that run is usable."""
+        ends = torch.tensor([*pairs], dtype=torch.long, device="cpu").view(-1, 2)
+        return ends[self.usable[ends[:, 1]]]
 
     def value_error(self, run: int) -> float:
         return VALUE_ROUND_OFF * abs(float(self.responses[run, 0])) + self.value_rounding

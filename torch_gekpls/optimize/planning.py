@@ -65,9 +65,7 @@ class _Frame:
         Once steps are too short for that, the shortest way back that is long enough stands in.
         """
         trust, least = self.trust, SIGNAL_TO_NOISE * self.trust.noise
-        usable = self.history.usable.tolist()
-        smooth = [pair for pair in trust.pairs if usable[pair[1]] and pair[1] not in trust.wild]
-        pairs = torch.tensor(smooth, dtype=torch.long, device="cpu").view(-1, 2)
+        pairs = self.history.usable_steps(pair for pair in trust.pairs if pair[1] not in trust.wild)
         clear = (gradients[pairs[:, 1]] - gradients[pairs[:, 0]]).norm(dim=1) >= least
         far = pairs[(gradients[pairs[:, 0]] - gradients[trust.centre]).norm(dim=1) >= least, 0]
         stands_in = len(far) and not clear[-1]
@@ -87,8 +85,7 @@ class _Frame:
         equal = limits.lower == limits.upper
         lower = torch.where(equal, 0.0, (limits.lower - values).clamp_max(0))
         upper = torch.where(equal, 0.0, (limits.upper - values).clamp_min(0))
-        box, shares = self.history.region.box, values.new_ones(2, len(values))
-        bounded = box.lower.isfinite() | box.upper.isfinite()
+        bounded, shares = self.history.region.bounded, values.new_ones(2, len(values))
         shares[:, : int(bounded.sum())][self.open_bounds[0][:, bounded]] = TO_OPEN_BOUND
         lower, upper = lower * shares[0], upper * shares[1]
         return Subproblem(self.history.limits, self.curvature.slopes(rows), Limits(lower, upper))

@@ -117,7 +117,7 @@ def _across(
     mix = torch.cat([trust.mix[:1], at.multipliers[: len(trust.multipliers)]])
 
     def changes(pairs: list[tuple[int, int]], of: Tensor) -> Tensor:
-        ends = of.new_tensor([pair for pair in pairs if history.usable[pair[1]]]).long().view(-1, 2)
+        ends = history.usable_steps(pairs)
         return of[ends[:, 1]] - of[ends[:, 0]]
 
     steps, turns = changes(probes, history.points), changes(probes, mix @ history.slopes)

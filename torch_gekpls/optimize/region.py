@@ -68,9 +68,14 @@ class Region:
         return Limits(self.point(self.bounds.lower), self.point(self.bounds.upper))
 
     @cached_property
+    def bounded(self) -> Tensor:
+        """The inputs of a point that have a finite bound, and so one of the first `rows`."""
+        return self.box.lower.isfinite() | self.box.upper.isfinite()
+
+    @cached_property
     def rows(self) -> tuple[Tensor, Limits]:
         """The finite bounds and the linear constraints of a point, as one matrix."""
-        bounded = self.box.lower.isfinite() | self.box.upper.isfinite()
+        bounded = self.bounded
         axes = torch.nn.functional.one_hot(bounded.nonzero()[:, 0], max(len(bounded), 1))
         fixed = self.matrix[:, ~self.free] @ self.bounds.lower[~self.free]
         limits = Limits(self.box.lower[bounded], self.box.upper[bounded])

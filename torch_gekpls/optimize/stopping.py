@@ -166,10 +166,8 @@ def _is_rounded_away(history: History, plan: Plan) -> bool:
 
 def _hidden_slope(history: History, trust: TrustRegion) -> float:
     """The most that rounded designs and values leave of the gradient at an optimum."""
-    pairs = [pair for pair in trust.pairs if history.usable[pair[1]]]
-    if not pairs:
+    if not len(ends := history.usable_steps(trust.pairs)):
         return 0.0
-    ends = history.points.new_tensor(pairs).long()
     lengths, turns = (
         x[ends].diff(dim=1)[:, 0].norm(dim=1) for x in (history.points, trust.mix @ history.slopes)
     )

@@ -25,11 +25,10 @@ from ..calibration import HeldOutResiduals, calibrated
 from ..constants import (
     FIELD_RIDGE,
     FOLLOWERS_AT_A_TIME,
-    HELD_OUT_ROWS,
-    HELD_OUT_RUNS,
     LEADER_GAINS,
     LEADERS,
     NEGLIGIBLE_ERROR,
+    RANGES,
     SKETCH_ROWS,
 )
 from ..fit import Fit
@@ -37,7 +36,7 @@ from ..objective import Objective
 from ..parts import Facts
 from ..sharing import alike_fits
 from ..state import Effort, State
-from .fitter import Automatic, Validated, best_model, blank_fit, reported, screened
+from .fitter import Automatic, Validated, best_model, blank_fit, held_out_count, reported, screened
 from .report import skill_warning
 
 
@@ -155,8 +154,7 @@ def _following(state: State, leader: Validated) -> tuple[Fit, HeldOutResiduals]:
     warp = _like_warp(led.scaling, leader.state.runs.y, own, runs.y)
     scaling = replace(fit.scaling, shift=own.shift, spread=own.spread, warp=warp)
     state = state.with_fit(replace(fit, scaling=scaling).choosing(wild_gradients=0 * fit.levels))
-    enough = max(HELD_OUT_RUNS, HELD_OUT_ROWS // state.size.slots)
-    return state.fit, state.held_out_residuals(0, enough).inflated(leader.optimism)
+    return state.fit, state.held_out_residuals(0, held_out_count(state)).inflated(leader.optimism)
 
 
 def _like_warp(led: Scaling, led_values: Tensor, own: Scaling, y: Tensor) -> Tensor:
@@ -168,7 +166,7 @@ def _like_warp(led: Scaling, led_values: Tensor, own: Scaling, y: Tensor) -> Ten
 
     slopes = Warp(led.warp).slope(replace(led, warp=None).values(led_values))
     share = (span(slopes) * led.warp[:, 0].sign() / span(led_values)).nan_to_num(0.0, 0.0, 0.0)
-    tilt = (share.clamp(0, 2) * span(y)).clamp(-20, 20)
+    tilt = (share.clamp(0, 2) * span(y)).clamp(*RANGES["tilt"][:2])
     values = own.values(y).nan_to_num(0.0)
     return Warp.tilted(values, tilt * (tilt.abs() > 1e-3), torch.full_like(tilt, 2.0)).parameters
 

@@ -215,6 +215,10 @@ def _fold_error(state: State) -> Tensor:
     return state.held_out_with([], 0, 1)[0][0].abs().nanmean(1)
 
 
+def held_out_count(state: State) -> int:
+    return max(HELD_OUT_RUNS, HELD_OUT_ROWS // state.size.slots)
+
+
 def _validated(state: State, seed: int) -> tuple[State, HeldOutResiduals]:
     """With a milder warp if all the runs prefer one, which needs no factorisation either."""
     size, fit, scaling = state.size, state.fit, state.fit.scaling
@@ -223,8 +227,7 @@ def _validated(state: State, seed: int) -> tuple[State, HeldOutResiduals]:
     eases = trials.any() and size.rows > ONE_BLOCK_ROWS and size.n >= RUNS_PER_AXIS * size.d
     warps = [Warp(scaling.warp).eased(share, trials) for share in WARP_SHARES if eases]
     rivals = [state.changed(scaling=replace(scaling, warp=warp)) for warp in warps]
-    enough = max(HELD_OUT_RUNS, HELD_OUT_ROWS // size.slots)
-    errors, variance = state.held_out_with(rivals, seed, enough)
+    errors, variance = state.held_out_with(rivals, seed, held_out_count(state))
     residuals = state.residuals(errors[0], variance)
     for rival, own in zip(rivals, errors[1:], strict=True):
         found = rival.residuals(own, variance)

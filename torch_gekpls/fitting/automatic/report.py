@@ -31,12 +31,10 @@ def _slopes(state: State) -> tuple[Tensor, Tensor]:
     assert runs.dy is not None
     x, unit = fit.inputs(runs.X), fit.scaling.slope_unit()
     values, slopes = state.mean.values(x), fit.scaling.user_gradients(state.mean.gradients(x))
-    if state.coarse is not None and fit.coupling.is_used:
-        coarse = state.coarse.mean(runs.X)
+    if (level := state.used_coarse) is not None:
+        coarse = level.mean(runs.X)
         factor = (fit.coupling.slopes(coarse) * fit.scaling.spread)[..., None]
-        slopes = slopes + factor * state.coarse.gradient(runs.X) / fit.input_transform.slopes(
-            runs.X
-        )
+        slopes = slopes + factor * level.gradient(runs.X) / fit.input_transform.slopes(runs.X)
         values = values + fit.coupling.values(coarse)
     fitted = slopes * fit.scaling.unwarp(values)[1][..., None] * unit
     given = runs.dy / fit.input_transform.slopes(runs.X) * unit
