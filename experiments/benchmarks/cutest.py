@@ -134,10 +134,9 @@ def runs_until(values: np.ndarray, target: float) -> int:
 def runs_needed(name: str) -> dict[str, int]:
     """By each method that can take the problem."""
     task = load(name)
-    peers = (
-        ["SLSQP"] if task.constraints else ["L-BFGS-B", "SLSQP", "BFGS"][: 2 + (not task.bounds)]
-    )
-    return runs_on(task, peers)
+    if task.constraints:
+        return runs_on(task, ["SLSQP", *PEERS])
+    return runs_on(task, ["L-BFGS-B", "SLSQP", "BFGS"][: 2 + (not task.bounds)])
 
 
 def runs_on(task: Task, peers: Sequence[str]) -> dict[str, int]:

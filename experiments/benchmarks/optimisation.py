@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch.test_functions import Hartmann
-from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, rosen, rosen_der
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    rosen,
+    rosen_der,
+)
 from threadpoolctl import threadpool_limits
 
 from torch_gekpls import optimize
@@ -41,7 +48,7 @@ from .measure import cholesky_job, interleaved
 from .optimiser_peers import PEERS
 from .wing import Wing
 
-_METHODS = ("ours", "L-BFGS-B", "SLSQP", "BFGS")
+_METHODS = ("ours", "L-BFGS-B", "SLSQP", "BFGS", *PEERS)
 _NOISY = ("BROWNAL", "DIXMAANK", "FREUROTH_10", "POWER_20", "TOINTQOR")
 _NOISY_BUDGET, _GLOBAL_BUDGETS, _WING_BUDGET = 100, (30, 50, 100), 250
 
@@ -68,14 +75,19 @@ def cutest(images: Path) -> None:
         }
         everything = pd.concat(counts.values())
         print(everything.to_string(float_format="{:.0f}".format), flush=True)
-        for part, frame in {**counts, "all": everything}.items():
+        for part, frame in reversed(counts.items()):
             for peer in frame.columns[1:]:
                 both = frame[["ours", peer]].dropna()
                 ratio = statistics.geometric_mean(both["ours"] / both[peer])
-                rows.append([f"{kind}, {part}", peer, len(both), ratio, *(both < MISS).sum()])
+                solved = both[(both < MISS).all(axis=1)]
+                among = statistics.geometric_mean(solved["ours"] / solved[peer])
+                rows.append(
+                    [f"{kind}, {part}", peer, len(both), ratio, among, *(both < MISS).sum()]
+                )
         _profile(ax, kind, everything)
     add_legend(figure).savefig(images / "profile.png", dpi=100)
-    print(table(["Problems", "Peer", "Count", "Our runs over its", "We solve", "It solves"], rows))
+    ratios = ["Our runs over its", "Where both solve"]
+    print(table(["Problems", "Peer", "Count", *ratios, "We solve", "It solves"], rows))
 
 
 def _profile(ax: Any, kind: str, counts: pd.DataFrame) -> None:
@@ -219,6 +231,24 @@ def step(_: Path) -> None:
     print(table(["d", "Limits", "Steps", "Median, in Choleskys", "Longest"], rows))
 
 
+def idle(_: Path) -> None:
+    """Planes that lie far outside the bounds, in ten inputs."""
+    rng, rows = np.random.default_rng(0), []
+    unit = interleaved({"unit": cholesky_job()}, 3)["unit"][1]
+    for count in (1000, 10_000, 100_000):
+        planes = LinearConstraint(rng.normal(size=(count, 10)), ub=100)
+        curved = NonlinearConstraint(
+            lambda x, A=planes.A: A @ x, -np.inf, 100, lambda _, A=planes.A: A
+        )
+        rows.append([count, *(_median_step(limits) / unit for limits in (planes, curved))])
+    print(table(["Idle constraints", "Linear: a step, in Choleskys", "Nonlinear"], rows))
+
+
+def _median_step(constraints: Any) -> float:
+    optimizer = optimize.Optimizer(np.zeros(10), [(-2, 2)] * 10, constraints)
+    return statistics.median(timed(lambda: _one_step(optimizer))[1] for _ in range(20))
+
+
 def _one_step(optimizer: optimize.Optimizer) -> bool:
     x = optimizer.ask()
     optimizer.tell(x, rosen(x), rosen_der(x))
@@ -226,7 +256,7 @@ def _one_step(optimizer: optimize.Optimizer) -> bool:
 
 
 PARTS = {"cutest": cutest, "engineering": engineering, "wing": wing, "noise": noise}
-PARTS |= {"global": global_search, "step": step}
+PARTS |= {"global": global_search, "step": step, "idle": idle}
 
 
 def main() -> None:

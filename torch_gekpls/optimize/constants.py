@@ -20,6 +20,10 @@ NEIGHBOURS, NOISY_NEIGHBOURS = 12, 16
 MOST_NEIGHBOURS = 36  # where errors persist; about 1,300 rows
 MOST_PAIRS = 150  # bounds the cost of a step
 SIGNAL_TO_NOISE = 3.0  # below it, a change of gradient says little of the curvature
+# Penalties over their multipliers, and how much of an old penalty's excess stays after a step.
+# A stress steepens beyond its limit, where its multiplier is small: 1.5 and 0.5 let the centre
+# slide there, and took a quarter more runs on sizing problems.
+MERIT_MARGIN, PENALTY_MEMORY = 3.0, 0.9
 # An idle constraint's penalty, as a share of the largest force, so that breaking it is not free.
 LEAST_PENALTY = 0.1
 FLAT_SLOPE = 1e-8  # a slope that would take 1e8 scales to mend the violation
@@ -64,10 +68,7 @@ FIRST_SHARE, LONGEST_SHARE = 0.4, 0.5
 # A linearised constraint is given up once it asks for this many times the natural step.
 ELASTIC_WEIGHT = 1e5
 SUFFICIENT_DECREASE, BFGS_DAMPING = 1e-2, 0.2  # Armijo's and Powell's usual constants
-SECOND_ORDER_CORRECTIONS, CORRECTION_SHARE = (
-    2,
-    0.1,
-)  # second-order corrections may pass the ball by a little
+SECOND_ORDER_CORRECTIONS, CORRECTION_SHARE = 2, 0.1  # they may pass the ball by a little
 PENALTY_MARGIN = 1.5  # an exact penalty must exceed its multiplier
 
 # The quadratic programs.

@@ -16,6 +16,7 @@ from .constants import (
     FLAT_SLOPE,
     LEAST_PENALTY,
     LONGEST_STEP,
+    MERIT_MARGIN,
     MOST_HALVINGS,
     MOST_NEIGHBOURS,
     MOST_PAIRS,
@@ -23,6 +24,7 @@ from .constants import (
     NOISY_NEIGHBOURS,
     ON_BOUND,
     PENALTY_MARGIN,
+    PENALTY_MEMORY,
     RECENT_RUNS,
     SIGNAL_TO_NOISE,
     STEP_SHARES,
@@ -145,8 +147,9 @@ def priced(history: History, trust: TrustRegion) -> TrustRegion:
     # A constraint that is broken but flat has no multiplier, and is worth any detour.
     lengths = lengths[1:].maximum(FLAT_SLOPE * history.violations[trust.centre])
     least = (LEAST_PENALTY * force / lengths).nan_to_num(0.0, 0.0)
-    needed = (PENALTY_MARGIN * multipliers.abs()).maximum(least)
-    penalties = needed.maximum((trust.penalties * needed).sqrt())  # Powell's rule, in logarithms
+    needed = (MERIT_MARGIN * multipliers.abs()).maximum(least)
+    # Powell's rule, in logarithms.
+    penalties = needed.maximum(trust.penalties**PENALTY_MEMORY * needed ** (1 - PENALTY_MEMORY))
     return replace(trust, multipliers=multipliers, penalties=penalties)
 
 

@@ -17,6 +17,7 @@ from ..support.checks import ArrayLike, integer
 from ..support.files import PathLike
 from ..support.reporting import progress_bar, warn
 from .constants import DEFAULT_RUNS_PER_INPUT, FAILURES_AT_START, LEAST_DEFAULT_RUNS
+from .history import History
 from .optimizer import Optimizer
 from .problem import numbers, shaped
 from .stopping import Status
@@ -68,23 +69,25 @@ def minimize(
     )
     for constraint in optimizer._nonlinear:
         constraint.require_functions("this method needs it")
-    result = optimizer.result
-    budget = _budget(max_runs, options, len(result.x))
+    budget = _budget(max_runs, options, len(optimizer._state.history.region.start))
     args = args if isinstance(args, tuple) else (args,)
     try:
         with progress_bar(" runs", budget, disp) as bar:
-            bar.update(result.nfev)
-            while result.nfev < budget and not optimizer.done and not _hopeless(result):
+            bar.update(len(optimizer._state.history))
+            while _may_go_on(optimizer._state.history, budget) and not optimizer.done:
                 x = optimizer.pending[0] if len(optimizer.pending) else optimizer.ask()
                 optimizer.tell(x, *_run(fun, jac, x, args))
+                if callback is None and bar.disable:  # a result costs a quadratic program
+                    continue
                 result = optimizer.result
                 bar.set_postfix(best=result.fun, violation=result.maxcv, refresh=False)
                 bar.update()
                 if callback is not None and _stops(callback, result):
                     return _ended(result, Status.STOPPED)
     except BaseException as error:
-        _rescue(error, optimizer, result, checkpoint)
+        _rescue(error, optimizer, checkpoint)
         raise
+    result = optimizer.result
     if doubt := optimizer._contradiction():
         warn(doubt)
     return _ended(result, Status.OUT_OF_RUNS) if result.status == Status.RUNNING.value else result
@@ -120,8 +123,9 @@ def _run(fun: Callable[..., Any], jac: Any, x: np.ndarray, args: tuple) -> tuple
     return value, gradient
 
 
-def _hopeless(result: OptimizeResult) -> bool:
-    return result.nfev >= FAILURES_AT_START and bool(np.isnan(result.history.fun).all())
+def _may_go_on(history: History, budget: int) -> bool:
+    is_hopeless = len(history) >= FAILURES_AT_START and bool(history.failed.all())
+    return len(history) < budget and not is_hopeless
 
 
 def _stops(callback: Callable[..., Any], result: OptimizeResult) -> bool:
@@ -145,17 +149,14 @@ def _ended(result: OptimizeResult, status: Status) -> OptimizeResult:
     return result
 
 
-def _rescue(
-    error: BaseException, optimizer: Optimizer, result: OptimizeResult, path: PathLike | None
-) -> None:
+def _rescue(error: BaseException, optimizer: Optimizer, path: PathLike | None) -> None:
     """Keep the runs with the exception, and in a file in case it ends the program."""
+    if len(optimizer._state.history):
+        with suppress(OSError):
+            if path is None:
+                handle, path = tempfile.mkstemp(".state", "torch-gekpls-")
+                os.close(handle)
+            optimizer.save(path)
+            error.add_note(f"The runs so far are saved; go on with checkpoint={os.fspath(path)!r}")
     with suppress(AttributeError):
-        error.result = result  # type: ignore[attr-defined]
-    if not result.nfev:
-        return
-    with suppress(OSError):
-        if path is None:
-            handle, path = tempfile.mkstemp(".state", "torch-gekpls-")
-            os.close(handle)
-        optimizer.save(path)
-        error.add_note(f"The runs so far are saved; go on with checkpoint={os.fspath(path)!r}")
+        error.result = optimizer.result  # type: ignore[attr-defined]
