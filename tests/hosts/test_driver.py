@@ -86,6 +86,39 @@ def test_an_analysis_error_is_a_failed_run():
     assert problem["x"] == pytest.approx(0.41025, abs=1e-4)
 
 
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_total_colouring_saves_adjoints(linear, monkeypatch):
+    problem = om.Problem(driver=GEKDriver(), reports=False)
+    parts = {"f = sum(x)": {}, "s = x[0] - x[1]": {}, "c = 1 / x": {"c": np.ones(8)}}
+    for index, (formula, shapes) in enumerate(parts.items()):
+        part = om.ExecComp(formula, x=np.full(8, 2.0), has_diag_partials=bool(shapes), **shapes)
+        problem.model.add_subsystem(f"part{index}", part, promotes=["*"])
+    problem.model.add_design_var("x", lower=0.1, upper=9)
+    problem.model.add_objective("f")
+    problem.model.add_constraint("s", upper=-0.25, linear=linear)
+    problem.model.add_constraint("c", upper=np.arange(1, 9))
+    problem.driver.declare_coloring(show_summary=False)
+    solves, solve = [], problem.setup(mode="rev").model._solve_linear
+    monkeypatch.setattr(problem.model, "_solve_linear", lambda *a: solves.append(solve(*a)))
+    assert problem.run_driver().success
+    assert problem["x"] == pytest.approx([1, 1.25, *1 / np.arange(3, 9)], abs=1e-5)
+    # The first run and the three that find the pattern take ten each.
+    assert len(solves) <= 40 + 3 * problem.driver.last_result.nfev
+
+
+def test_a_surrogate_of_two_levels_has_the_derivatives_of_its_mean():
+    X = np.linspace(0, 1, 9)[:, None]
+    coarse = gk.DirectGEK(X, np.sin(5 * X[:, 0]), 5 * np.cos(5 * X)).fit()
+    X = X[::2]
+    model = gk.fit(X, 2 * np.sin(5 * X[:, 0]) + 1, 10 * np.cos(5 * X), low_fidelity=coarse)
+    problem = om.Problem(reports=False)
+    problem.model.add_subsystem("part", SurrogateComp(model=model), promotes=["*"])
+    problem.setup().set_val("x", 0.4)
+    problem.run_model()
+    found = problem["y"].item(), problem.compute_totals("y", "x")["y", "x"].item()
+    assert found == pytest.approx([2 * np.sin(2) + 1, 10 * np.cos(2)], rel=1e-3)
+
+
 def test_a_surrogate_converts_units():
     model = gk.Kriging([[0.0], [1.0], [2.0]], [0.0, 3.0, 6.0], trend="linear").fit()
     problem = om.Problem(reports=False)

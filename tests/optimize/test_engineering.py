@@ -65,6 +65,15 @@ def test_a_sharp_aggregate_takes_no_more_runs_than_slsqp():
     )
 
 
+def test_noise_is_still_seen_beside_a_convex_constraint():
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 0.5, lambda x: 2 * x)
+    problem, rng = {"x0": np.zeros(3), "constraints": ball}, np.random.default_rng(0)
+    noisy = minimize(
+        lambda x: (bowl(x)[0], bowl(x)[1] + 1e-2 * rng.normal(size=3)), **problem, max_runs=25
+    )
+    assert noisy.fun == pytest.approx(minimize(bowl, **problem).fun, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("numbers", "spacing"),
     [

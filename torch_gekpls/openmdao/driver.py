@@ -14,7 +14,7 @@ from ..optimize.checkpoint import read_checkpoint
 
 _NO_BOUND = 1e30  # OpenMDAO's own
 _SUPPORTED = ["optimization", "gradients", "linear_constraints", "equality_constraints"]
-_SUPPORTED += ["inequality_constraints", "two_sided_constraints"]
+_SUPPORTED += ["inequality_constraints", "two_sided_constraints", "simultaneous_derivatives"]
 _UNSUPPORTED = ("multiple_objectives", "integer_design_vars", "distributed_design_vars")
 
 
@@ -71,12 +71,13 @@ class GEKDriver(Driver):
             raise ValueError("the problem has no design variables")
         self._latest: tuple[bytes, np.ndarray, np.ndarray] | None = None
         self._sound_outputs = self._problem().model._outputs.asarray(copy=True)
-        self._differentiated, bounds = (
-            [*self._objs, *self._cons],
-            self._limits("design_var", self._designvars),
-        )
+        self._differentiated = [*self._objs, *self._cons]
+        bounds = self._limits("design_var", self._designvars)
         start = np.clip(self._start(), *bounds)
         constraints = self._linear_constraints(start)
+        if self._coloring_info.dynamic and np.isfinite(self._at(start)[0]).all():
+            self._problem().get_total_coloring(self._coloring_info, run_model=False)
+            self._total_jac = None
         if nonlinear := self._differentiated[1:]:
             limits = self._limits("constraint", nonlinear)
             constraints.append(
