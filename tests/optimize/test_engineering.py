@@ -65,6 +65,17 @@ def test_a_sharp_aggregate_takes_no_more_runs_than_slsqp():
     )
 
 
+def test_a_sharp_objective_takes_no_more_runs_than_slsqp():
+    loads, budget = np.linspace(1, 0.2, 5), LinearConstraint(np.ones((1, 5)), ub=3.5)
+
+    def stress(a):
+        return logsumexp(200 * loads / a) / 200, -softmax(200 * loads / a) * loads / a**2
+
+    problem = {"x0": np.full(5, 0.7), "jac": True, "bounds": [(0.05, 3)] * 5, "constraints": budget}
+    peer = scipy.optimize.minimize(stress, **problem, method="SLSQP", tol=1e-10)
+    assert minimize(stress, **problem, max_runs=peer.nfev).fun == pytest.approx(peer.fun, rel=1e-5)
+
+
 def test_noise_is_still_seen_beside_a_convex_constraint():
     ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 0.5, lambda x: 2 * x)
     problem, rng = {"x0": np.zeros(3), "constraints": ball}, np.random.default_rng(0)

@@ -146,10 +146,10 @@ def fit_local_model(
 
 
 def has_kinks(runs: Neighbours, mix: Tensor) -> bool:
-    """Whether loaded constraints, such as a sharp aggregate of stresses, explain a poor fit.
+    """Whether a sharp bend, as of an aggregate of stresses, explains a poor fit.
 
-    If they and the Lagrangian lie above all their tangents, the runs are those of exact convex
-    functions, however fast the gradients turn. Errors that matter would break that.
+    If the Lagrangian and its loaded constraints lie above all their tangents, the runs are those
+    of exact convex functions, however fast the gradients turn. Errors that matter break that.
     """
     points = pad(runs.offsets, (0, 0, 1, 0))
 
@@ -159,7 +159,7 @@ def has_kinks(runs: Neighbours, mix: Tensor) -> bool:
         lost = VALUE_ROUND_OFF * (runs.responses.abs() @ weights.abs())
         return bool((tangents <= values + lost).all())
 
-    return bool(mix[1:].any()) and is_convex(pad(mix[1:], (1, 0))) and is_convex(mix)
+    return is_convex(pad(mix[1:], (1, 0))) and is_convex(mix)
 
 
 class _Guess(NamedTuple):
