@@ -1,6 +1,7 @@
 """The mean in `torch.export`, `torch.compile`, `vmap` and onnxruntime."""
 
 import json
+import os
 from pathlib import Path
 
 import onnxruntime
@@ -69,6 +70,8 @@ def test_the_file_names_its_columns_and_a_batch_is_refused(tmp_path, capsys):
     gk.Kriging(pd.DataFrame(X.numpy(), columns=["span", "sweep"]), y).save(paths[0])
     assert main(["export", *paths]) == 0
     names = onnxruntime.InferenceSession(paths[1]).get_modelmeta().custom_metadata_map
+    content = Path(paths[1]).read_bytes()
+    assert not any(os.fsencode(Path(x.__file__).parent) in content for x in (gk, torch))
     assert json.loads(names["input_names"]) == ["span", "sweep"]
     gk.Kriging(*data(6, trials=(2,))[:2]).save(paths[0])
     assert main(["export", *paths]) == 1

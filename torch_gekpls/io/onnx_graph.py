@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -11,6 +12,9 @@ from torch.overrides import TorchFunctionMode
 from ..support.reporting import import_extra
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "truediv", "radd", "rsub", "rmul"}
+_FUSED = {("Sigmoid", "Mul"), ("MatMul", "Mul"), ("MatMul", "Div")}
+_FUSED |= {(before, "MatMul") for before in ("Transpose", "Mul", "Div")}
+_MAY_VANISH = {"Cast", "CastLike", "Expand", "Identity", "Reshape"}  # where they change nothing
 
 
 def onnx_graph(module: nn.Module, example: Tensor) -> Any:
@@ -29,12 +33,43 @@ def onnx_graph(module: nn.Module, example: Tensor) -> Any:
                 output_names=["mean"],
                 dynamic_shapes=({0: torch.export.Dim("q")},),
                 dynamo=True,
+                opset_version=18,
                 optimize=False,  # which would drop a factor near one, or a term near zero
                 verbose=False,
             )
     finally:
         logger.setLevel(level)
-    return program.model_proto  # type: ignore[union-attr]
+    model, helper = program.model_proto, import_extra("onnx.helper", "onnx")  # type: ignore[union-attr]
+    _forget_sources(model)
+    _keep_unfused(model.graph, helper)
+    model.ir_version = helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
+    return model
+
+
+def _keep_unfused(graph: Any, helper: Any) -> None:
+    """Parts the pairs that onnxruntime may fuse into a float32 operator, by an idle reshape."""
+    kinds, nodes = dict[str, str | None](), []
+    for node in graph.node:
+        is_idle = node.op_type in _MAY_VANISH
+        kinds[node.output[0]] = kinds.get(node.input[0]) if is_idle else node.op_type
+        for place, name in enumerate(node.input):
+            if (kinds.get(name), node.op_type) in _FUSED:
+                node.input[place] = same = f"{node.output[0]}_input{place}"
+                nodes.append(helper.make_node("Shape", [name], [f"{same}_shape"]))
+                nodes.append(helper.make_node("Reshape", [name, f"{same}_shape"], [same]))
+        nodes.append(deepcopy(node))
+    graph.ClearField("node")
+    graph.node.extend(nodes)
+
+
+def _forget_sources(part: Any) -> None:
+    """The exporter notes where each node came from, with the paths of this machine."""
+    for field, value in part.ListFields():
+        if field.name in ("metadata_props", "doc_string"):
+            part.ClearField(field.name)
+        elif field.message_type is not None:
+            for inner in [value] if hasattr(value, "ListFields") else value:
+                _forget_sources(inner)
 
 
 class _Traced(nn.Module):
