@@ -3,9 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from . import fit
-from .support.checks import ArrayLike
+from .support.checks import ArrayLike, column_names
 from .support.reporting import import_extra
 
 import_extra("sklearn", "sklearn")
@@ -36,7 +37,11 @@ class GEKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         A pipeline step that rescales X does not rescale `dy`. None is needed: the model scales.
         """
+        inputs, outputs = column_names(X), column_names(y)
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64)
+        X = pd.DataFrame(X, columns=inputs) if inputs else X
+        if outputs:
+            y = pd.DataFrame(y, columns=outputs) if y.ndim > 1 else pd.Series(y, name=outputs[0])
         self.model_ = fit(X, y, dy, **self.get_params(deep=False))
         return self
 

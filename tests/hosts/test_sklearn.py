@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.utils.estimator_checks import check_estimator
@@ -24,6 +25,14 @@ def test_it_predicts_as_the_model_does(arrays):
     np.testing.assert_allclose(mean, model.predict(Xq))
     np.testing.assert_allclose(deviation**2, model.predict_variance(Xq))
     np.testing.assert_allclose(regressor.predict_gradient(Xq), model.predict_gradient(Xq))
+
+
+def test_its_model_finds_columns_by_name():
+    X, y, dy = (array.numpy() for array in data(8))
+    frame = pd.DataFrame(X, columns=["span", "chord", "twist"])
+    model = GEKRegressor().fit(frame, pd.Series(y, name="drag"), dy).model_
+    assert model.output_names == ("drag",)
+    np.testing.assert_array_equal(model.predict(frame.iloc[:, ::-1]), model.predict(X))
 
 
 def test_gradients_are_split_with_the_folds():
