@@ -1,6 +1,9 @@
+import io
 import sys
 
+import matplotlib.font_manager
 import numpy as np
+import pandas as pd
 import pytest
 
 import torch_gekpls as gk
@@ -24,6 +27,35 @@ def test_plots_show_the_models_own_numbers():
 def test_summary_has_a_row_for_each_output():
     X, y, dy = two_outputs()
     assert len(plots.plot_summary(gk.GEKPLS(X, y, dy).fit(), X, y).axes) == 6
+
+
+def drawn(names):
+    X, y, dy = data(8, len(names))
+    model = gk.GEKPLS(pd.DataFrame(X.numpy(), columns=names), pd.Series(y, name=names[0]), dy).fit()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        plots.plot_summary(model).savefig(picture := io.StringIO(), format="svg")
+    return picture.getvalue()
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_are_drawn_as_typed():
+    names = [
+        r"$\foo$",
+        "US$ to A$",
+        r"a\$b",
+        "высота",
+        "ℊ",
+    ]  # the last only in another bundled font
+    picture = drawn(names)
+    assert all(f">{name}<" in picture for name in names) and f"for {names[0]}:" in picture
+
+
+def test_letters_that_no_font_has_get_one_warning(monkeypatch):
+    fonts = matplotlib.font_manager.fontManager
+    monkeypatch.setattr(fonts, "ttflist", [x for x in fonts.ttflist if x.name == "DejaVu Sans"])
+    with pytest.warns(UserWarning) as said:
+        assert ">□□ 1<" in drawn(["抗力 1", "马赫数"])
+    assert ["no installed font" in str(one.message) for one in said] == [True]
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .models.surrogate import Surrogate, current
 from .support.checks import ArrayLike, as_tensor, integer
+from .support.lettering import as_typed
 from .support.reporting import import_extra
 
 __all__ = [
@@ -62,7 +63,7 @@ def plot_validation(
     title = f"NRMSE {error:.3g}; 95% intervals cover {covered:.0%}"
     ax.set(xlabel=f"held-out {name}", ylabel=f"predicted {name}", title=title)
     ax.locator_params(axis="x", nbins=5)
-    return ax.figure
+    return _lettered(ax)
 
 
 def plot_importance(model: Surrogate, *, output: int = 0, ax: Any = None) -> Any:
@@ -70,10 +71,11 @@ def plot_importance(model: Surrogate, *, output: int = 0, ax: Any = None) -> Any
     name, shares = _output_name(model, output), _importance(model, output)
     order = np.argsort(-shares)[:_MOST_BARS][::-1]
     ax = ax or _new_axes()[0]
-    ax.barh(range(len(order)), shares[order], tick_label=np.array(_input_names(model))[order])
+    ax.barh(range(len(order)), shares[order])
+    _name_ticks(ax.yaxis, range(len(order)), np.array(current(model).runs.input_labels())[order])
     title = f"Importance for {name}: {len(order)} of {len(shares)} inputs"
     ax.set(xlabel="share of the squared gradient", title=title)
-    return ax.figure
+    return _lettered(ax)
 
 
 def plot_slice(
@@ -85,7 +87,8 @@ def plot_slice(
     ax: Any = None,
 ) -> Any:
     """The mean and its 95% band `through` a point (d,), `along` an input or the chief one."""
-    name, names, X = _output_name(model, output), _input_names(model), current(model).runs.X[0]
+    name, runs = _output_name(model, output), current(model).runs
+    names, X = runs.input_labels(), runs.X[0]
     if isinstance(along, str):
         if along not in names:
             raise ValueError(f"along must be one of the model's inputs; got {along!r}")
@@ -110,7 +113,7 @@ def plot_slice(
     if transform.bends and transform.floors[0, 0, index] > 0 and not transform.powers[0, 0, index]:
         ax.set_xscale("log")
     ax.legend()
-    return ax.figure
+    return _lettered(ax)
 
 
 def plot_field(
@@ -146,9 +149,10 @@ def plot_field(
             raise ValueError(f"y has shape {tuple(values.shape)}; expected ({len(names)},)")
         ax.plot(places, _column(values.flatten(), 0), "k.", ms=2, label="true")
     ticks = places[:: -(-len(names) // _FIELD_TICKS)]
-    ax.set(xticks=ticks, xticklabels=[names[tick] for tick in ticks], title=title)
+    _name_ticks(ax.xaxis, ticks, [names[tick] for tick in ticks])
+    ax.set(title=title)
     ax.legend()
-    return ax.figure
+    return _lettered(ax)
 
 
 def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> Any:
@@ -196,6 +200,17 @@ def plot_history(result: Any, *, ax: Any = None) -> Any:
     return ax.figure
 
 
+def _lettered(ax: Any) -> Any:
+    as_typed(ax.title, ax.xaxis.label, ax.yaxis.label)
+    return ax.figure
+
+
+def _name_ticks(axis: Any, places: Any, names: Any) -> None:
+    axis.set_ticks(places, names)
+    as_typed(*(labels := axis.get_ticklabels()))
+    axis.set_ticks(places, [label.get_text() for label in labels])  # which each drawing reads anew
+
+
 def _new_axes(rows: int = 1, columns: int = 1) -> np.ndarray:
     size = 4.6 * columns, 4 * rows
     figure = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
@@ -207,11 +222,6 @@ def _output_name(model: Surrogate, output: int) -> str:
     if layout.trials:
         raise ValueError(f"model is a batch of trials {layout.trials}; plots show a single one")
     return layout.output_labels()[integer("output", output, 0, (layout.outputs or 1) - 1)]
-
-
-def _input_names(model: Surrogate) -> list[str]:
-    d = current(model).runs.X.shape[-1]
-    return list(model.input_names or (f"x{index + 1}" for index in range(d)))
 
 
 def _importance(model: Surrogate, output: int) -> np.ndarray:

@@ -113,6 +113,10 @@ class Runs:
         names = ("X", "y", "dy", "noise", "gradient_noise")
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
+    def input_labels(self) -> list[str]:
+        """The inputs' names, or made-up ones."""
+        return list(self.layout.input_names or (f"x{i + 1}" for i in range(self.X.shape[-1])))
+
     def take(self, rows: Tensor) -> Runs:
         """The runs at `rows`: (r,) for all trials, or (B, r)."""
         rows = rows.expand(len(self.X), -1)
