@@ -4,12 +4,17 @@ import copy
 
 import pytest
 import torch
+from torch.nn.functional import pad
 
 import torch_gekpls as gk
 from tests.helpers import FITTED, close, data, uniform
+from torch_gekpls.data.observations import Sites
 from torch_gekpls.fitting.parameters import Parameters
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.solvers import backends, dense
+from torch_gekpls.solvers.process import PosteriorMean
+from torch_gekpls.solvers.protocols import Backend
+from torch_gekpls.support.memory import require_memory
 
 Xq = uniform(5, 3, seed=1)
 
@@ -59,16 +64,68 @@ def test_a_fit_that_fails_leaves_the_model_as_it_was(monkeypatch):
     close(model.predict_variance(Xq), before, 1e-12)
 
 
-def test_a_new_solver_is_one_class_and_one_entry(monkeypatch, tmp_path):
-    class Another(dense.Dense):
-        name = "another"
+class Bordered:
+    """A solver that shares no code with the others: the textbook's system, by LU."""
 
-    monkeypatch.setitem(backends.BACKENDS, "another", Another())
-    for fitted in (gk.fit, FITTED["direct"]):
-        fitted(*data(), solver="another").save(tmp_path / "model")
-        model = gk.load(tmp_path / "model")
-        assert model.solver == "another"
-        close(model.predict(Xq), fitted(*data()).predict(Xq), 1e-6)
+    def __init__(self, observations, process):
+        self.observations, self.process, sites = observations, process, observations.sites
+        self.nugget = torch.full_like(process.variance, 1e-13)
+        own = process.diagonal(observations, self.nugget).flatten(1).diag_embed()
+        K, F = process.correlation(sites, sites) + own, process.trend.basis(sites)
+        unused = (F == 0).all(1).double().diag_embed()
+        self.matrix = torch.cat([torch.cat([K, F], 2), torch.cat([F.mT, unused], 2)], 1)
+        targets = pad(observations.targets.flatten(1), (0, F.shape[2]))
+        self.solution = torch.linalg.solve(self.matrix, targets)
+        self.mean = PosteriorMean.of(process, sites, *self.solution.tensor_split([sites.rows], 1))
+
+    def covariance(self, x):
+        def of_set(points):
+            at = Sites.of_values(points)
+            cross = self.process.correlation(self.observations.sites, at)
+            right = torch.cat([cross, self.process.trend.values(points).mT], 1)
+            explained = right.mT @ torch.linalg.solve(self.matrix, right)
+            return self.process.correlation(at, at) - explained
+
+        return torch.stack([of_set(points) for points in x.unbind(1)], 1)
+
+    def variance(self, x):
+        return self.covariance(x[:, None])[:, 0].diagonal(0, 1, 2)
+
+    def held_out(self, seed, enough=None):
+        inverse, (_, slots, n) = self.matrix.inverse(), self.observations.targets.shape
+        rows = torch.arange(slots * n).view(slots, n).T
+        own = inverse[:, rows[..., None], rows[:, None]].inverse()
+        noise = self.process.diagonal(self.observations, self.nugget)[:, 0]
+        return (own[:, :, 0] * self.solution[:, rows]).sum(-1), own[..., 0, 0] - noise
+
+
+class ByBorders(Backend):
+    name = "bordered"
+
+    def suits(self, size, limit_gb):
+        return False
+
+    def require_memory(self, size, limit_gb, job):
+        require_memory(3 * size.trials * size.rows**2, limit_gb, job.name, job.instead)
+
+    def solve(self, system, summary):
+        return Bordered(system.observations, system.process)
+
+
+@pytest.mark.parametrize("name", ["auto", "auto-values", "direct"])
+def test_a_new_exact_solver_is_two_classes_and_one_entry(name, monkeypatch, tmp_path):
+    monkeypatch.setitem(backends.BACKENDS, "bordered", ByBorders())
+    FITTED[name](*data(10), solver="bordered").save(tmp_path / "model")
+    model, usual = gk.load(tmp_path / "model"), FITTED[name](*data(10))
+    assert model.solver == "bordered" and isinstance(current(model).solver, Bordered)
+    close(model.leave_one_out().error, usual.leave_one_out().error, 1e-4)
+    close(model(Xq).covariance_matrix, usual(Xq).covariance_matrix, 1e-3)
+    model, usual = (
+        x.condition_on_observations(*data(2, seed=5)[: 2 + ("-" not in name)])
+        for x in (model, usual)
+    )
+    close(model.predict(Xq), usual.predict(Xq), 1e-6)
+    close(model.predict_variance(Xq), usual.predict_variance(Xq), 1e-3)
 
 
 @pytest.mark.parametrize("name", FITTED)

@@ -52,6 +52,9 @@ MOST_STEPS = 30  # all but a few searches end in half as many
 TOLERANCE = 4e-3  # the gain for each observation, which is the relative gain in the error
 LEAST_TOLERANCE = 0.1
 BLOCK_ROWS, MOST_BLOCKS = 200, 5  # more lower no error by 2%, and the time goes with rows³
+# For the memory limit, from measured peaks: what the search holds for each row of its blocks, and
+# how many d by d matrices go with the axes.
+SEARCH_ELEMENTS_PER_ROW, AXES_COPIES = 3000, 8
 ONE_BLOCK_ROWS = 300  # which take no longer than two blocks
 MOST_SCALED_INPUTS = 20  # with more, blocks say too little of each input's own length scale
 MOST_SCALED_INPUTS_OF_VALUES = 200  # with more, their information matrix is most of the time

@@ -131,7 +131,8 @@ def _optimum(state: State, objective: Objective, effort: Effort) -> Parameters:
         theta = torch.cat([theta, theta[:, :1] * _random_factors(theta, effort)], 1)
     sites = objective.observations.sites
     size = gigabytes(dense_elements(len(sites.points), sites.points.shape[1], sites.slots))
-    side_by_side = max(1, int(state.memory_limit_gb / size))
+    # Each start has its own copy of the observations and their distances, so half is kept in hand.
+    side_by_side = max(1, int(state.memory_limit_gb / (2 * state.size.copies * size)))
     return maximise_likelihood(objective, theta, effort.steps, side_by_side, not effort.restarts)
 
 

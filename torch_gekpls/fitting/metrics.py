@@ -45,6 +45,9 @@ class PerInput(Metric):
         several = rows <= _MULTIMODAL_ROWS and informed.shape[-1] > 1
         return torch.stack(starts if several else starts[:1], 1)
 
+    def search_elements(self, runs: Runs) -> int:
+        return 8 * runs.X.shape[-1] ** 2  # two starts, each with two matrices and their updates
+
 
 @dataclass(frozen=True)
 class PLS(Metric):
@@ -85,6 +88,9 @@ class PLSThenPerInput(PLS):
 
     def weights(self, runs: Runs, fit: Fit) -> None:
         return None
+
+    def search_elements(self, runs: Runs) -> int:
+        return 4 * runs.X.shape[-1] ** 2
 
     def first_weights(self, runs: Runs, fit: Fit) -> Tensor | None:
         return super().weights(runs, fit)

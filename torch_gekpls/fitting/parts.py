@@ -57,6 +57,10 @@ class Metric(Part):
     def starts(self, runs: Runs, fit: Fit, rows: int) -> Tensor:
         """Values of θ to start from, (B, S, h); their common factor is searched first."""
 
+    def search_elements(self, runs: Runs) -> int:
+        """The numbers in one fit's quasi-Newton matrices, if those are large."""
+        return 0
+
     def weights(self, runs: Runs, fit: Fit) -> Tensor | None:
         """(B, d, h), or None for a θ for each input."""
         return None

@@ -6,7 +6,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,9 +24,9 @@ from ..solvers.backends import BACKENDS, choose_backend
 from ..solvers.dense import Dense, DenseSolver
 from ..solvers.matrix_free import held_out_folds
 from ..solvers.process import PosteriorMean
-from ..solvers.protocols import Backend, Size, Solver, Summary, System
+from ..solvers.protocols import Backend, Job, Size, Solver, Summary, System
 from ..solvers.shared import SharedSolver
-from ..support.memory import default_limit_gb
+from ..support.memory import default_limit_gb, require_memory
 from ..support.tensors import differing, map_tensors, plain_tensors
 from .calibration import HeldOutResiduals, rescaled
 from .coupling import CoarseModel, Coupling
@@ -42,6 +42,8 @@ _BEFORE_OBSERVING = ("input_transform.", "scaling.", "choices.", "network.", "co
 # The summary's count of the last runs, which it lacks and the solver takes in exactly; and the
 # most rows of those, which take about a second.
 _ADDED, _MOST_ADDED_ROWS = "added_runs", 2000
+_COPIES_OF_RUNS = 12  # scaled, masked and sorted; GEKPLS in 1,000 inputs showed ten
+_TRIFLING_ELEMENTS = 1e7  # 80 MB, which may be allocated before the whole size is known
 
 
 class Effort(NamedTuple):
@@ -76,6 +78,15 @@ class Fitter(Part):
     def facts(self, state: State) -> Facts:
         """What the repr says of this part."""
         return {}
+
+    def job(self, model: str, fits: int) -> Job:
+        """How a refusal for size speaks of the `model` class."""
+        fewer = ", or fewer outputs or trials at a time" * (fits > 1)
+        return Job(model, f"gk.fit, which turns to solvers that need less{fewer}")
+
+    def besides(self, runs: Runs, metric: Metric) -> float:
+        """The numbers that it holds beside the solver's, which count in very many inputs."""
+        return _COPIES_OF_RUNS * runs.X.numel() + len(runs.X) * metric.search_elements(runs)
 
     def first_warning(self, state: State) -> str | None:
         """What is amiss with the gradients, if this fitter would take them as they are."""
@@ -136,6 +147,11 @@ class State:
     @plain_tensors()
     def unfitted(recipe: Recipe, runs: Runs) -> State:
         (B, _, d), settings = runs.X.shape, recipe.settings
+        limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
+        besides = recipe.fitter.besides(runs, recipe.metric)
+        if besides > _TRIFLING_ELEMENTS:
+            job = f"a model of {d:,} inputs" + f", in {B:,} fits," * (B > 1)
+            require_memory(besides, limit, job, "fewer inputs, outputs or runs")
         runs, conflicts = _merged(recipe, runs)
         levels = runs.X.new_zeros(B, dtype=torch.long)
         fit = Fit(
@@ -270,10 +286,11 @@ class State:
         return choose_backend(self.size, self.memory_limit_gb, exact=True)
 
     def require_memory(self, model: str) -> None:
-        size = self.size
+        fitter = self.recipe.fitter
+        size = self.size._replace(besides=fitter.besides(self.runs, self.recipe.metric))
         if self._shares:  # they are factorised in turn, so the work arrays count only once
             size = size._replace(trials=1 + len(self._alike()) // 2)
-        self.backend.require_memory(size, self.memory_limit_gb, model)
+        self.backend.require_memory(size, self.memory_limit_gb, fitter.job(model, len(self.runs.X)))
 
     @property
     def _shares(self) -> bool:
@@ -345,17 +362,21 @@ class State:
         self, rivals: Iterable[State], seed: int, enough: int
     ) -> tuple[Tensor, Tensor]:
         """Its exact solver's errors, then those of states with other targets; and the variance."""
-        sets = [state.observations for state in (self, *rivals)]
+        states = self, *rivals
+        sets = [state.observations for state in states]
         if self.backend.iterates(self.summary):
             return held_out_folds(sets, self.fit.process(), seed, enough)
-        return cast(DenseSolver, self.solver).held_out_of(sets, seed, enough)
+        if isinstance(self.solver, DenseSolver):
+            return self.solver.held_out_of(sets, seed, enough)
+        found = [state.solver.held_out(seed, enough) for state in states]
+        return torch.stack([errors for errors, _ in found]), found[0][1]
 
     def retargeted(self, fit: Fit) -> State:
         """With a fit that changes only the targets, so that an exact solver's work still holds."""
-        state, solver = self.with_fit(fit), cast(Any, self.cache.solver)
+        state, solver = self.with_fit(fit), self.cache.solver
         if solver is None or state.cache.solver is not None:
             return state
-        return state.with_solver(solver.retargeted(state.observations))
+        return state.with_solver(self.backend.retarget(solver, state.observations))
 
     def residuals(self, errors: Tensor, variance: Tensor) -> HeldOutResiduals:
         """From what a solver gives, at all the observed runs."""

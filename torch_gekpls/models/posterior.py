@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.queries import Queries
+from ..fitting.calibration import HeldOutResiduals
 from ..fitting.coupling import CoarseModel
 from ..fitting.fit import Fit
 from ..fitting.state import State
@@ -140,10 +141,10 @@ class Posterior:
         normal.observation_noise = queries.as_batch(noise.unflatten(1, sizes))
         return normal
 
-    def held_out(self, seed: int, noise: bool) -> HeldOut:
+    def held_out(self, misses: HeldOutResiduals, noise: bool) -> HeldOut:
         state, y, spread = self._state, self._state.runs.y, self._scaling.spread
         errors, variance = torch.full_like(y, torch.nan), torch.full_like(y, torch.nan)
-        misses, fit, rows = state.held_out_residuals(seed), state.fit, state.observed_runs
+        fit, rows = state.fit, state.observed_runs
         added = misses.noise * fit.noise_calibration[:, None] * noise
         errors[:, rows] = misses.errors * spread
         variance[:, rows] = (misses.latent * fit.calibration[:, None] + added) * spread.square()

@@ -22,6 +22,7 @@ from ..fitting.state import Effort, State
 from ..io.archive import write_archive
 from ..solvers.backends import BACKENDS
 from ..solvers.process import Process
+from ..solvers.protocols import Job
 from ..support.checks import ArrayLike, as_tensor, check_flag, check_seed, integer
 from ..support.files import PathLike
 from ..support.reporting import fitting_progress, warn
@@ -189,7 +190,8 @@ class Surrogate(ExactGP):
         A run leaves with its derivatives. The dense solver does this in closed form, and the
         matrix-free one in ten folds drawn from `seed`. `noise` adds the run's own to the variance.
         """
-        return Posterior(current(self)).held_out(check_seed(seed), check_flag("noise", noise))
+        state, noise = current(self), check_flag("noise", noise)
+        return Posterior(state).held_out(state.held_out_residuals(check_seed(seed)), noise)
 
     def importance(self) -> Tensor:
         """Each input's share of the squared gradient, per range, at the runs, (..., d)."""
@@ -262,7 +264,8 @@ class Surrogate(ExactGP):
         state = current(self)
         state.require_likelihood()
         size = state.size._replace(copies=5)  # autograd keeps the steps that build the matrix
-        BACKENDS["dense"].require_memory(size, state.memory_limit_gb, type(self).__name__)
+        job = Job(f"GPyTorch's training of {type(self).__name__}", "the model's own fit()")
+        BACKENDS["dense"].require_memory(size, state.memory_limit_gb, job)
         process = trainable_process(self)
         trend = self.mean_module(process.trend.basis(state.observations.sites))
         return training_rows(state).prior(process, trend)

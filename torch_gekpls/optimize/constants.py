@@ -130,6 +130,7 @@ CONTRADICTION, CONTRADICTING_STEPS, CONTRADICTING_SHARE = 0.3, 3, 0.7
 # Asking and telling.
 # Of runs that are told together, only the last few are worth a model each.
 PLANNED_RUNS = 4
+MOST_AT_ONCE = 2000  # designs from one call; each takes up to eight subproblems
 MOST_COMPANIONS, MOST_DRAWS = 8, 200
 FIRST_SCATTER, SCATTER_GROWTH = 0.3, 1.5  # in scales, for runs around a start that has no result
 LEAST_SCATTER = 1e-6

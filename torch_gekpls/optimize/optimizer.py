@@ -13,7 +13,7 @@ from ..support.files import PathLike, check_writable
 from ..support.reporting import listed, warn
 from .checkpoint import check_same_problem, problem_tensors, read_checkpoint, write_checkpoint
 from .consistency import contradiction
-from .constants import DEFAULT_TOLERANCE
+from .constants import DEFAULT_TOLERANCE, MOST_AT_ONCE
 from .history import History
 from .problem import limits_of, numbers, read_problem, shaped
 from .responses import read_runs
@@ -101,7 +101,7 @@ class Optimizer:
 
     def ask(self, count: int | None = None) -> np.ndarray:
         """A design (d,), or `count` of them (count, d), unlike any that is run or pending."""
-        wanted = 1 if count is None else integer("count", count, 1)
+        wanted = 1 if count is None else integer("count", count, 1, MOST_AT_ONCE)
         self._state = self._state.asked(wanted)
         return self.pending[-1] if count is None else self.pending[-wanted:]
 

@@ -20,7 +20,7 @@ from .linalg import (
     whiten,
 )
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
-from .protocols import Backend, Size, Summary, System
+from .protocols import Backend, Job, Size, Summary, System
 from .slope_factor import SlopeFactor, in_order
 
 _MOST_ROWS = 6000
@@ -184,15 +184,11 @@ class Dense(Backend):
         most = _MOST_ROWS_WITH_FEW_INPUTS if size.slots <= 1 + _FEW_INPUTS else _MOST_ROWS
         return size.rows <= most and gigabytes(2 * size.rows**2) <= limit_gb
 
-    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+    def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
         batch = f" in each of {size.trials} fits" if size.trials > 1 else ""
-        require_memory(
-            size.copies * dense_elements(size.trials, size.n, size.slots),
-            limit_gb,
-            f"{model} on {size.rows:,} observations{batch}",
-            "gk.fit, which turns to solvers that need less"
-            + (", or fewer trials at a time" if batch else ""),
-        )
+        elements = size.copies * dense_elements(size.trials, size.n, size.slots) + size.besides
+        name = f"{job.name} on {size.rows:,} observations{batch}"
+        require_memory(elements, limit_gb, name, job.instead)
 
     def solve(self, system: System, summary: Summary) -> DenseSolver:
         observations, process = system.observations, system.process
@@ -202,6 +198,9 @@ class Dense(Backend):
 
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> DenseSolver:
         return DenseSolver(system.observations, system.process, factor, nugget)
+
+    def retarget(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
+        return solver.retargeted(observations)
 
     def extend(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
         return solver.extend(observations)

@@ -16,7 +16,7 @@ from .conditioned import ConditionedSolver
 from .linalg import relative_cholesky, unwhiten, whiten
 from .normal_equations import NormalEquations, add_observations, row_features, value_term_points
 from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
-from .protocols import Backend, Size, Summary, System
+from .protocols import Backend, Job, Size, Summary, System
 
 INDUCING_POINTS = 4000
 # Well above the round-off of the sums, so that the order of summing does not show.
@@ -129,11 +129,11 @@ class Inducing(Backend):
     def suits(self, size: Size, limit_gb: float) -> bool:
         return True
 
-    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+    def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
         count = min(size.n, size.inducing_points or INDUCING_POINTS)
         elements = size.trials * count * (10 * count + 8 * 1024)
-        job = f"a fit with {count:,} inducing points"
-        require_memory(elements, limit_gb, job, "fewer inducing_points")
+        name = f"{job.name} with {count:,} inducing points"
+        require_memory(elements + size.besides, limit_gb, name, "fewer inducing_points")
 
     def solve(self, system: System, summary: Summary) -> InducingSolver:
         return InducingSolver(*system[:3], NormalEquations(summary["gram"], summary["moments"]))

@@ -17,6 +17,7 @@ _TREND_RIDGE, _SAFE_RIDGE = 1e-14, 1e-12
 _LEAST_HALVED_ROWS = 400
 
 Result = TypeVar("Result")
+_LEFT_OUT_ELEMENTS = 1 << 21  # 16 MB
 
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
@@ -42,14 +43,18 @@ def _is_upper(matrix: Tensor) -> bool:
 
 def triangular_inverse(factor: Tensor) -> Tensor:
     """`L⁻¹`, by halves: a solve with the identity would work through its zeros too."""
-    rows = factor.shape[-1]
-    if rows <= _LEAST_HALVED_ROWS:
-        return whiten(factor, torch.ones_like(factor[..., 0]).diag_embed())
-    inverse, half = factor.new_zeros(factor.shape), rows // 2
-    inverse[:, :half, :half] = first = triangular_inverse(factor[:, :half, :half])
-    inverse[:, half:, half:] = second = triangular_inverse(factor[:, half:, half:])
-    inverse[:, half:, :half] = -(second @ (factor[:, half:, :half] @ first))
-    return inverse
+
+    def fill(inverse: Tensor, factor: Tensor) -> Tensor:
+        if (rows := factor.shape[-1]) <= _LEAST_HALVED_ROWS:
+            return inverse.copy_(whiten(factor, torch.ones_like(factor[..., 0]).diag_embed()))
+        top, bottom = slice(rows // 2), slice(rows // 2, None)
+        first, second = (
+            fill(inverse[:, part, part], factor[:, part, part]) for part in (top, bottom)
+        )
+        inverse[:, bottom, top].sub_(second @ (factor[:, bottom, top] @ first))
+        return inverse
+
+    return fill(factor.new_zeros(factor.shape), factor)
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -167,14 +172,22 @@ def leave_one_out(
     leaves. `rows` (B, r, slots) are each run's in the factor, with the value last.
     """
     start = int(rows.min())  # no earlier row of the inverse factor touches these runs
-    root = take_rows(triangular_inverse(factor[:, start:, start:]).mT, rows.flatten(1) - start)
-    weights, shares = root @ residuals[:, start:], root @ basis[:, start:]
-    # A Gram matrix of the projected root stays positive where a difference of two would not.
-    parts = [root.baddbmm_(shares, basis[:, start:].mT, alpha=-1)]
-    if start:
-        parts.append(shares @ torch.linalg.qr(basis[:, :start], "r").R.mT)
-    by_run = (part.unflatten(1, rows.shape[1:]) for part in parts)
-    first, *others = (part @ part.mT for part in by_run)
-    own = relative_cholesky(sum(others, first), 1e-15)
-    errors = unwhiten(own, whiten(own, weights.unflatten(1, rows.shape[1:])))
-    return errors, own[..., -1, -1].pow(-2)
+    inverse = triangular_inverse(factor[:, start:, start:]).mT
+    earlier = torch.linalg.qr(basis[:, :start], "r").R.mT if start else None
+
+    def of_runs(rows: Tensor) -> tuple[Tensor, Tensor]:
+        root = take_rows(inverse, rows.flatten(1) - start)
+        weights, shares = root @ residuals[:, start:], root @ basis[:, start:]
+        # A Gram matrix of the projected root stays positive where a difference of two would not.
+        parts = [root.baddbmm_(shares, basis[:, start:].mT, alpha=-1)]
+        parts += [] if earlier is None else [shares @ earlier]
+        by_run = (part.unflatten(1, rows.shape[1:]) for part in parts)
+        first, *others = (part @ part.mT for part in by_run)
+        own = relative_cholesky(sum(others, first), 1e-15)
+        errors = unwhiten(own, whiten(own, weights.unflatten(1, rows.shape[1:])))
+        return errors, own[..., -1, -1].pow(-2)
+
+    # All at once, they would be a third array of the factor's size.
+    size = max(1, _LEFT_OUT_ELEMENTS // (rows[:, 0].numel() * inverse.shape[-1]))
+    errors, variances = zip(*map(of_runs, rows.split(size, 1)), strict=True)
+    return torch.cat(errors, 1), torch.cat(variances, 1)

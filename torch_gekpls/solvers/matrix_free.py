@@ -17,7 +17,7 @@ from .operator import GradientKernelOperator
 from .preconditioner import MOST_RANK, NystromPreconditioner, preconditioner_elements
 from .process import BASE_NUGGET, PosteriorMean, Process
 from .projection import TrendProjection
-from .protocols import Backend, Size, Summary, System
+from .protocols import Backend, Job, Size, Summary, System
 from .variance_bound import VarianceBound
 
 # Residuals relative to the targets: where the iteration stops, and the most that is accepted.
@@ -143,20 +143,20 @@ class MatrixFree(Backend):
     def suits(self, size: Size, limit_gb: float) -> bool:
         return size.n <= _MOST_RUNS and size.d >= _LEAST_INPUTS
 
-    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
+    def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
         vectors = 25 * size.rows + 10 * size.terms**2
-        require_memory(
-            size.trials * (7 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors),
-            limit_gb,
-            f"the matrix-free solver on {size.trials * size.n:,} runs",
-            "gk.fit, which turns to patches",
-        )
+        each = 7 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors
+        name = f"{job.name} with the matrix-free solver on {size.trials * size.n:,} runs"
+        require_memory(size.trials * each + size.besides, limit_gb, name, job.instead)
 
     def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:
         return MatrixFreeSolver(system.observations, system.process, nugget=summary.get("nugget"))
 
     def iterates(self, summary: Summary) -> bool:
         return True
+
+    def retarget(self, solver: MatrixFreeSolver, observations: Observations) -> MatrixFreeSolver:
+        return solver.retargeted(observations)
 
     def extend(self, solver: MatrixFreeSolver, observations: Observations) -> MatrixFreeSolver:
         """Start from the present weights, which nearly solve the larger system."""

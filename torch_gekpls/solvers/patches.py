@@ -28,7 +28,7 @@ from .matrix_free import ROUGH, MatrixFree, MatrixFreeSolver
 from .misfit import Misfit
 from .nearby_variance import NearbyRuns
 from .process import PosteriorMean, Process
-from .protocols import Backend, Size, Summary, System
+from .protocols import Backend, Job, Size, Summary, System
 
 # Patches of twice the rows cost four times as much a run, and lower the error by under a tenth.
 _PATCH_ROWS = 1200
@@ -86,7 +86,7 @@ def exact_backend(size: Size, limit_gb: float) -> Backend | None:
     """The first that suits the size and fits in the memory."""
     for backend in (Dense(), MatrixFree())[: size.slots]:
         try:
-            backend.require_memory(size, limit_gb, "")
+            backend.require_memory(size, limit_gb, Job(""))
         except MemoryLimitError:
             continue
         if backend.suits(size, limit_gb):
@@ -298,9 +298,9 @@ class Patches(Backend):
         roomy = gigabytes(self._elements(size)) <= limit_gb
         return roomy and exact_runs(size, limit_gb) >= min(size.n, _LEAST_EXACT_RUNS)
 
-    def require_memory(self, size: Size, limit_gb: float, model: str) -> None:
-        job = f"a fit of {size.trials * size.n:,} runs in patches"
-        require_memory(self._elements(size), limit_gb, job, "solver='inducing'")
+    def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
+        name = f"{job.name} on {size.trials * size.n:,} runs in patches"
+        require_memory(self._elements(size) + size.besides, limit_gb, name, "solver='inducing'")
 
     def solve(self, system: System, summary: Summary) -> PatchSolver:
         kept, observations = Corrections.of(summary), system.observations

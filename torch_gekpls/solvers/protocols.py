@@ -44,10 +44,18 @@ class Size(NamedTuple):
     terms: int = 1  # of the trend
     copies: int = 1  # of the usual dense arrays
     inducing_points: int | None = None
+    besides: float = 0  # numbers that a fit holds beside its solver's
 
     @property
     def rows(self) -> int:
         return self.n * self.slots
+
+
+class Job(NamedTuple):
+    """What a refusal for size names, and what it advises."""
+
+    name: str
+    instead: str = "fewer runs"
 
 
 class System(NamedTuple):
@@ -75,7 +83,7 @@ class Backend(ABC):
         """Whether it is practical at this size."""
 
     @abstractmethod
-    def require_memory(self, size: Size, limit_gb: float, model: str) -> None: ...
+    def require_memory(self, size: Size, limit_gb: float, job: Job) -> None: ...
 
     @abstractmethod
     def solve(self, system: System, summary: Summary) -> Solver: ...
@@ -86,6 +94,10 @@ class Backend(ABC):
 
     def extend(self, solver: Any, observations: Observations) -> Solver | None:
         """A solver for the old runs and then more, if one's work can be reused."""
+        return None
+
+    def retarget(self, solver: Any, observations: Observations) -> Solver | None:
+        """A solver for other targets at the same sites, if one's work can be reused."""
         return None
 
     def with_added(self, solver: Any, added: Observations, noise_share: Tensor) -> Solver:

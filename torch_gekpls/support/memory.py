@@ -17,12 +17,20 @@ class MemoryLimitError(ValueError):
 
 @cache
 def default_limit_gb(device: torch.device) -> float:
-    """Half of the device's memory, or of the container's or batch job's where that is less."""
+    """Half of the device's memory, or of what a container, batch job or `ulimit` leaves of it."""
     if device.type == "cuda":
         total = torch.cuda.get_device_properties(device).total_memory
     else:
-        total = min([psutil.virtual_memory().total, *_cgroup_limits()])
+        total = min([psutil.virtual_memory().total, *_cgroup_limits(), *_address_space()])
     return _DEFAULT_SHARE * total / 1e9
+
+
+def _address_space() -> Iterator[int]:
+    """In bytes, what `ulimit -v` leaves beside the libraries that are mapped already."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            yield max(limit - process.memory_info().vms, 1)
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -19,6 +19,7 @@ from ...data.outliers import (
 from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
+from ...solvers.protocols import Job
 from ...support.reporting import silenced
 from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
 from ..calibration import HeldOutResiduals, calibrated
@@ -55,7 +56,8 @@ class Field(Automatic):
 
     def objective(self, state: State, seed: int) -> Objective:
         """A user's optimizer moves each output's own parameters, so nothing is shared."""
-        state.backend.require_memory(state.size, state.memory_limit_gb, "an optimizer")
+        job = Job("an optimizer", "fit() without one")
+        state.backend.require_memory(state.size, state.memory_limit_gb, job)
         return super().objective(state, seed)
 
     def facts(self, state: State) -> Facts:

@@ -15,11 +15,14 @@ from ...kernels.network import Network
 from ...kernels.trends import highest_level, term_count
 from ...solvers.dense import Dense, DenseSolver
 from ...solvers.process import ON_SLOPES
+from ...solvers.protocols import Job
 from ...solvers.slope_factor import SlopeFactor
 from ...support.tensors import known_mean, where_trials
 from ..blocks import has_whole_gradients
 from ..calibration import HeldOutResiduals, calibrated
 from ..constants import (
+    AXES_COPIES,
+    BLOCK_ROWS,
     EXACT_ROWS,
     EXACT_STEPS,
     FEW_RUNS_MARGIN,
@@ -30,9 +33,11 @@ from ..constants import (
     LEAST_RUNS,
     LEAST_WORTH,
     MARGIN,
+    MOST_BLOCKS,
     MOST_SKEW,
     ONE_BLOCK_ROWS,
     RUNS_PER_AXIS,
+    SEARCH_ELEMENTS_PER_ROW,
     SKILLED_ERROR,
     WARP_SHARES,
 )
@@ -41,6 +46,7 @@ from ..estimation import ModelSpec, estimated, noise_estimated
 from ..fit import Discrepancy, Fit
 from ..likelihood import ExactOrBlocks
 from ..network.weighing import is_promising, network_of, with_network
+from ..parts import Metric
 from ..state import Effort, State
 from .candidates import best_candidate, is_better
 from .discrepancy import GradientConditional, weighed
@@ -67,6 +73,19 @@ class Automatic(ExactOrBlocks):
             discrepancy=Discrepancy.zero(runs.X),
             network=Network.unused(runs.X),
         ).choosing(wild_gradients=0 * fit.levels, runs_at_choice=fit.levels.new_zeros(()))
+
+    def job(self, model: str, fits: int) -> Job:
+        return Job(
+            "gk.fit", "fewer outputs or trials at a time" if fits > 1 else "solver='patches'"
+        )
+
+    def besides(self, runs: Runs, metric: Metric) -> float:
+        B, n, d = runs.X.shape
+        rows = min(n * (1 if runs.dy is None else 1 + d), BLOCK_ROWS * MOST_BLOCKS)
+        search = SEARCH_ELEMENTS_PER_ROW * rows + AXES_COPIES * d**2 * (runs.dy is not None)
+        if self.shares_factors:  # one output is searched at a time, and all have axes
+            return search + B * (4 * d**2 + 8 * n * d) * (runs.dy is not None) + 30 * B * n
+        return B * (search + 4 * n * d)
 
     def first_warning(self, state: State) -> None:
         return None
