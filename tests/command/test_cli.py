@@ -163,7 +163,8 @@ def test_fit_save_and_predict_equal_the_library(files, capsys, source, columns):
     )
     results = written[:, 3:].reshape(30, 2, 5)
     np.testing.assert_allclose(results[..., 0], model.predict(files[0]), atol=1e-9)
-    np.testing.assert_allclose(results[..., 1], model.predict_variance(files[0]).sqrt(), atol=1e-9)
+    deviation = gk.load("model").predict_variance(files[0], noise=True).sqrt()
+    np.testing.assert_allclose(results[..., 1], deviation, atol=1e-9)
     np.testing.assert_allclose(results[..., 2:], model.predict_gradient(files[0]), atol=1e-9)
 
 
@@ -181,6 +182,7 @@ def test_fit_prints_pairing_model_time_and_error_and_plots(files, capsys, tmp_pa
                 "ddrag*",
                 "--holdout",
                 "0.2",
+                "--verbose",
                 "--plot",
                 "fit.png",
             ]

@@ -5,11 +5,9 @@ import gzip
 import io
 import lzma
 import re
-import shlex
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -19,7 +17,6 @@ import scipy.io
 
 import torch_gekpls as gk
 from tests.helpers import data
-from torch_gekpls import cli
 from torch_gekpls.cli.options import parser
 from torch_gekpls.io.tables.datasets import training_data
 from torch_gekpls.io.tables.reading import read_table
@@ -56,6 +53,24 @@ FORMS = {
         'ZONE T="b", I=4',
         *SPACED[4:],
     ),
+    "SU2, continued": text(
+        "VARIABLES = \\", " , ".join(QUOTED[:2]) + ", \\", ",".join(QUOTED[2:]), *ROWS
+    ),
+    "Tecplot elements": text(
+        "VARIABLES = " + " ".join(QUOTED),
+        'ZONE T="a N=1"\n Nodes=5, Elements=40\n ZONETYPE=FETriangle, DATAPACKING=POINT',
+        *SPACED[:5],
+        *["1 2 3"] * 40,
+        "ZONE N=3, E=1, F=FEPOINT, ET=QUADRILATERAL",
+        *SPACED[5:],
+        "1 2 3 3 1",
+        "GEOMETRY X=1, Y=2, T=LINE\n1\n2\n0 0\n1 1",
+    ),
+    "line breaks in quotes": text(
+        '"the\n""case""",' + HEAD, *(f'"run\n\n{i}, 2",{x}' for i, x in enumerate(ROWS))
+    ),
+    "Fortran's widths": text(" ".join(NAMES), *("".join(f"{x: .4E}" for x in row) for row in RUNS)),
+    "more words than numbers": text(HEAD + ",a,b,c,d,e,h,i", *(x + ",w1" * 7 for x in ROWS)),
     "Fluent report": text('"rfile"', '"Iteration" "f etc.."', f"({' '.join(QUOTED)})", *SPACED),
     "Fluent plot": text(
         '(title "f")', f"(labels {' '.join(QUOTED)})", '((xy/key/label "wall")', *SPACED, ")"
@@ -113,19 +128,6 @@ WRITERS = {
     "v73.mat": lambda path: hdf5(path, True),
     "h5": hdf5,
 }
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Writes the files, runs a command, and gives its status and all that it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, **files):
-        for name, content in files.items():
-            Path(name).write_text(content)
-        return cli.main(shlex.split(line)), "".join(capsys.readouterr())
-
-    return command
 
 
 def assert_is_the_table(path):
@@ -295,5 +297,7 @@ def test_help_needs_no_torch():
 
 def test_an_interrupt_while_torch_loads_is_quiet():
     hook = "e == 'import' and a[0] == 'torch' and signal.raise_signal(signal.SIGINT)"
-    result = started(f"import signal; sys.addaudithook(lambda e, a: {hook})", "fit", "runs.csv")
+    # A shell starts a background job with interrupts ignored, and its children inherit that.
+    heeded = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    result = started(f"{heeded}; sys.addaudithook(lambda e, a: {hook})", "fit", "runs.csv")
     assert (result.returncode, result.stderr) == (130, "error: interrupted\n")

@@ -11,6 +11,12 @@ from contextlib import contextmanager
 
 from .options import parser
 
+# A refusal for size advises what the command has.
+_AS_FLAGS = {"memory_limit_gb": "--memory-limit-gb", "gk.fit": "--model auto", " or trials": ""}
+_AS_FLAGS |= dict.fromkeys(
+    ["solver='patches'", "solver='inducing'", "fewer inducing_points"], "fewer runs"
+)
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     with _quiet_interrupt(), warnings.catch_warnings():
@@ -33,9 +39,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except Exception as error:
-        tell("error", error if isinstance(error, ValueError | ImportError) else repr(error))
+        tell("error", _worded(error))
         return 1
     return 0
+
+
+def _worded(error: Exception) -> str:
+    from ..support.memory import MemoryLimitError
+
+    text = str(error)
+    if isinstance(error, MemoryError) or "can't allocate memory" in text:
+        return "the memory ran out; use fewer runs, inputs or outputs"
+    for name, flag in _AS_FLAGS.items() if isinstance(error, MemoryLimitError) else ():
+        text = text.replace(name, flag)
+    return text if isinstance(error, ValueError | ImportError) else repr(error)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from ..models.surrogate import Surrogate, current
 from ..support.checks import integer
 from ..support.reporting import listed
 from .inputs import table_at
-from .output import check_targets, require_single, write
+from .output import check_result, check_targets, require_single, write
 from .ranges import box_of, named_inputs
 
 
@@ -41,6 +41,7 @@ def _first(options: argparse.Namespace) -> tuple[list[str], np.ndarray]:
             "give a model, or each input once with its range, as in --bounds span=8:12 sweep=0:30"
         )
     box = _closed(box_of(options.bounds, names), names)
+    check_result(options.count, len(names), options.memory_limit_gb)
     return names, latin_hypercube(options.count, box, options.seed).numpy()
 
 
@@ -48,7 +49,7 @@ def _next(options: argparse.Namespace) -> tuple[list[str], np.ndarray]:
     model = load(options.model, memory_limit_gb=options.memory_limit_gb)
     require_single(model, options.model)
     runs, box = current(model).runs, None
-    names = list(model.input_names or (f"x{i + 1}" for i in range(runs.X.shape[-1])))
+    names = runs.input_labels()
     candidates, pending = (
         _designs(x, model, options) for x in (options.candidates, options.pending)
     )

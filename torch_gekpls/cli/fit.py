@@ -4,47 +4,46 @@ import argparse
 import time
 
 import numpy as np
-import pandas as pd
 
 from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit, load
-from ..data.outliers import absurd_values, absurd_warning
-from ..data.runs import MOST_SEPARATE_OUTPUTS
-from ..fitting.automatic.report import skill_warning
 from ..io.tables.datasets import Dataset
-from ..models.surrogate import Surrogate, current
+from ..models.posterior import HeldOut
+from ..models.surrogate import Surrogate
 from ..support.reporting import listed, warn
-from .inputs import RunTables, run_files
-from .output import check_picture, check_targets, save_figure, tell
-from .verdict import error_lines
+from .inputs import RunTables, pairing_lines, run_files
+from .named import fitted_by_name
+from .output import check_picture, check_targets, noting_warnings, save_figure, tell
+from .verdict import cross_validated, verdict
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
 _GRADIENT_MODELS = {"gekpls": GEKPLS, "direct-gek": DirectGEK, "indirect-gek": IndirectGEK}
-_MOST_PAIRS = 5  # that fit in a line
-_HELD_OUT_RUNS = 100  # enough to tell a model from a constant
 
 
 def run(options: argparse.Namespace) -> None:
     check_targets([options.save, options.plot], [*run_files(options), options.low_fidelity])
     check_picture(options.plot)
-    tables = RunTables.read(options)
-    data = tables.dataset(options.output)
-    train, test = _split(len(data.X), options.holdout, options.seed)
-    print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
-    _tell_of_gradients(tables, data, options.model)
-    start = time.perf_counter()
-    model = _fitted(options, data, train)
-    print(f"model: {model}\ntime: {time.perf_counter() - start:.2f} s")
-    held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
-    for line in error_lines(model, *held_out):
-        print(line)
+    with noting_warnings() as warnings:
+        tables = RunTables.read(options)
+        data = tables.dataset(options.output)
+        train, test = _split(len(data.X), options.holdout, options.seed)
+        print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
+        _tell_of_gradients(tables, data, options.model)
+        del tables
+        start = time.perf_counter()
+        model, left_out = _fitted(options, data, train)
+    print(f"model: {model if options.verbose else options.model}")
+    print(f"time: {time.perf_counter() - start:.2f} s")
     if options.save:
         model.save(options.save)
         print(f"saved: {options.save}")
+    held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
     if options.plot:
         from ..plots import plot_summary
 
         save_figure(plot_summary(model, *held_out), options.plot)
         print(f"plot: {options.plot}")
+    left_out = left_out or cross_validated(model, options.seed)
+    print(*verdict(model, left_out, held_out, warnings), sep="\n")
 
 
 def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:
@@ -54,23 +53,16 @@ def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:
             name
             for one in (tables.main, tables.outputs)
             if one
-            for name in one.names
-            if name not in used
+            for column in one.data_columns
+            if (name := one.names[column]) not in used
         ]
         if len(spare) >= data.X.shape[1] and model not in _GRADIENT_MODELS:
             tell("note", f"no gradients were used; give --gradients if {listed(spare)} hold them")
     elif model in _VALUE_MODELS:
         warn(f"--model {model} uses values alone, and ignores the gradients")
         return
-    pairings = list(zip(data.y.columns, data.pairing, strict=False))
-    is_long = len(pairings) > MOST_SEPARATE_OUTPUTS
-    for output, pairs in (pairings[0], pairings[-1]) if is_long else pairings:
-        shown = [f"{name} <- {column}" for name, column in pairs.items()]
-        if len(shown) > _MOST_PAIRS:
-            shown = [*shown[:2], "...", f"{shown[-1]} ({len(shown)} pairs)"]
-        print(f"gradients of {output}: {', '.join(shown)}")
-    if is_long:
-        print(f"gradients of the {len(pairings) - 2} outputs between: paired in the same way")
+    for line in pairing_lines(data):
+        print(line)
 
 
 def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +80,10 @@ def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarra
     return order[: count - held], order[count - held :]
 
 
-def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Surrogate:
+def _fitted(
+    options: argparse.Namespace, data: Dataset, rows: np.ndarray
+) -> tuple[Surrogate, HeldOut | None]:
+    """With the cross-validated predictions, if they were needed on the way."""
     X, y, dy = data.X.iloc[rows], data.y.iloc[rows], None if data.dy is None else data.dy[rows]
     if y.shape[1] == 1:
         y, dy = y.iloc[:, 0], None if dy is None else dy[:, 0]
@@ -101,26 +96,17 @@ def _fitted(options: argparse.Namespace, data: Dataset, rows: np.ndarray) -> Sur
         limit = options.memory_limit_gb
         coarse = options.low_fidelity and load(options.low_fidelity, memory_limit_gb=limit)
         chosen = {"seed": options.seed, "network": options.network, "memory_limit_gb": limit}
-        return fit(X, y, dy, low_fidelity=coarse, **chosen)
+        return fit(X, y, dy, low_fidelity=coarse, **chosen), None
     if options.network is True or options.low_fidelity:
         flag = "--low-fidelity" if options.low_fidelity else "--network"
         raise ValueError(f"{flag} needs --model auto; {options.model} has none")
-    settings["memory_limit_gb"] = options.memory_limit_gb
-    if options.model in _VALUE_MODELS:
-        return _doubted(_VALUE_MODELS[options.model](X, y, **settings), y.index, options.seed)
-    if dy is None:
+    if dy is None and options.model in _GRADIENT_MODELS:
         raise ValueError(f"--model {options.model} needs --gradients or --gradient-file")
-    return _doubted(_GRADIENT_MODELS[options.model](X, y, dy, **settings), y.index, options.seed)
+    settings["memory_limit_gb"] = options.memory_limit_gb
 
+    def make(part: np.ndarray) -> Surrogate:
+        if dy is None or options.model in _VALUE_MODELS:
+            return _VALUE_MODELS[options.model](X.iloc[part], y.iloc[part], **settings)
+        return _GRADIENT_MODELS[options.model](X.iloc[part], y.iloc[part], dy[part], **settings)
 
-def _doubted(model: Surrogate, lines: pd.Index, seed: int) -> Surrogate:
-    """Fit a named model, with the warnings that `gk.fit` would give of its data and its skill."""
-    runs = current(model).runs
-    if doubt := absurd_warning(runs, absurd_values(runs), lines):
-        warn(f"{doubt}. Delete such runs, or use --model auto, which leaves them out")
-    state = current(model.fit(seed))
-    if doubt := skill_warning(
-        state, state.held_out_residuals(seed, _HELD_OUT_RUNS).errors * state.fit.scaling.spread
-    ):
-        warn(doubt)
-    return model
+    return fitted_by_name(make, X, y.index, options.seed)

@@ -1,14 +1,18 @@
 """The tables that a command's flags name."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..data.runs import MOST_SEPARATE_OUTPUTS
 from ..io.tables.datasets import Dataset, training_data
-from ..io.tables.reading import STANDARD_INPUT, read_gradients, read_table
+from ..io.tables.reading import STANDARD_INPUT, read_table
+from ..io.tables.run_files import read_gradients
 from ..io.tables.table import Dialect, Table
 from .output import tell
+
+_MOST_PAIRS = 5  # that fit in a line
 
 
 def table_at(path: Path, options: argparse.Namespace) -> Table:
@@ -36,7 +40,7 @@ class RunTables:
         gradients, selectors = None, options.gradients
         if options.gradient_file:
             gradients, selectors = read_gradients(
-                options.gradient_file, selectors, _dialect(options)
+                options.gradient_file, selectors, _dialect(options), main
             )
             _announced(gradients)
         return RunTables(options, main, outputs, gradients, selectors)
@@ -44,6 +48,19 @@ class RunTables:
     def dataset(self, outputs: Sequence[str | int], keep_failed: bool = False) -> Dataset:
         columns = self.options.inputs, outputs, self.selectors
         return training_data(self.main, *columns, self.gradients, keep_failed, self.outputs)
+
+
+def pairing_lines(data: Dataset) -> Iterator[str]:
+    """Which gradient column went with which input."""
+    pairings = list(zip(data.y.columns, data.pairing, strict=False))
+    is_long = len(pairings) > MOST_SEPARATE_OUTPUTS
+    for output, pairs in (pairings[0], pairings[-1]) if is_long else pairings:
+        shown = [f"{name} <- {column}" for name, column in pairs.items()]
+        if len(shown) > _MOST_PAIRS:
+            shown = [*shown[:2], "...", f"{shown[-1]} ({len(shown)} pairs)"]
+        yield f"gradients of {output}: {', '.join(shown)}"
+    if is_long:
+        yield f"gradients of the {len(pairings) - 2} outputs between: paired in the same way"
 
 
 def _dialect(options: argparse.Namespace) -> Dialect:

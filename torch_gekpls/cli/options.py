@@ -55,7 +55,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--delimiter", type=_delimiter, help="one character, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--header", type=_line, metavar="LINE", help="the line of the names, from 1; 0 for none")
-    add("--sheet", metavar="NAME", help="of a workbook; by default the first")
+    add("--sheet", metavar="NAME", help="of a workbook; by default the first with numbers")
 
 
 def _runs(command: argparse.ArgumentParser) -> None:
@@ -104,6 +104,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
     add("--save", type=Path, metavar="MODEL", help="write the model, for predict and export")
     add("--plot", type=Path, metavar="FILE", help="draw held-out errors, importance and a slice")
+    add("-v", "--verbose", action="store_true", help="print all the settings that the model chose")
 
 
 def _predict(command: argparse.ArgumentParser) -> None:

@@ -1,19 +1,41 @@
 """Where the command's results and messages go."""
 
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from ..models.surrogate import current
 from ..support.files import probe_writable, replacing
+from ..support.memory import default_limit_gb, require_memory
 from ..support.reporting import import_extra
+
+_ELEMENTS_PER_CELL = 14  # its arrays, and 20 characters in three copies
 
 
 def tell(kind: str, message: object) -> None:
     tqdm.write(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """The block's doubts about the data and the fit, which are also shown as they arise."""
+    noted, show = list[str](), warnings.showwarning
+
+    def both(message: Any, category: type[Warning], *more: Any, **named: Any) -> None:
+        noted.extend([str(message)] * (category is UserWarning))
+        show(message, category, *more, **named)
+
+    warnings.showwarning = both
+    try:
+        yield noted
+    finally:
+        warnings.showwarning = show
 
 
 def check_targets(targets: Sequence[Path | None], sources: Sequence[Path | None]) -> None:
@@ -29,6 +51,13 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path | None]
 def require_single(model: Any, path: Path) -> None:
     if trials := current(model).runs.layout.trials:
         raise ValueError(f"{path} holds a batch of trials {trials}; use it from Python")
+
+
+def check_result(rows: int, columns: int, limit_gb: float | None) -> None:
+    """Before a table of that size is computed."""
+    limit_gb = limit_gb or default_limit_gb(torch.device("cpu"))
+    job = f"a result of {rows:,} rows and {columns:,} columns"
+    require_memory(_ELEMENTS_PER_CELL * rows * columns, limit_gb, job, "fewer rows at a time")
 
 
 def write(text: str, path: Path | None) -> None:

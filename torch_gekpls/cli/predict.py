@@ -12,7 +12,7 @@ from ..io.tables.predictions import id_columns, prediction_csv, query_columns
 from ..models.surrogate import current
 from ..support.reporting import listed, warn
 from .inputs import table_at
-from .output import check_targets, require_single, tell, write
+from .output import check_result, check_targets, require_single, tell, write
 
 # Of an input's range. A design of five runs may fall short of its box by a third of that.
 _FAR = 0.5
@@ -31,6 +31,8 @@ def run(options: argparse.Namespace) -> None:
     X = pd.DataFrame(table.checked_numbers(columns), table.cells.index, list(names))
     _warn_of_far_queries(X, runs)
     shape = (len(X), layout.outputs or 1)
+    width = d + shape[1] * (2 + d * options.gradients)
+    check_result(len(X), width, options.memory_limit_gb)
     mean = model.predict(X).reshape(shape).numpy()
     variance = model.predict_variance(X, noise=True).reshape(shape).numpy()
     gradient = model.predict_gradient(X).reshape(*shape, d).numpy() if options.gradients else None

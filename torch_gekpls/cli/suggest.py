@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,9 +12,11 @@ from ..io.tables.datasets import Dataset
 from ..io.tables.predictions import csv_text
 from ..io.tables.table import Table
 from ..optimize import Optimizer
+from ..optimize.constants import MOST_AT_ONCE
 from ..support.checks import integer
+from ..support.lettering import as_typed
 from ..support.reporting import listed, warn
-from .inputs import RunTables, run_files
+from .inputs import RunTables, pairing_lines, run_files
 from .output import check_picture, check_targets, save_figure, tell, write
 from .ranges import box_of, number
 
@@ -24,8 +27,9 @@ _RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
 def run(options: argparse.Namespace) -> None:
     check_targets([options.out, options.plot], run_files(options))
     check_picture(options.plot)
-    count = integer("--count", options.count, 1)
+    count = integer("--count", options.count, 1, MOST_AT_ONCE)
     data, constraints, is_pending = _read(options)
+    print(*pairing_lines(data), sep="\n", file=sys.stderr)
     signs = np.r_[-1.0 if options.maximize else 1.0, np.ones(data.y.shape[1] - 1)]
     assert data.dy is not None
     X, values, slopes = data.X.to_numpy(), data.y.to_numpy() * signs, data.dy * signs[:, None]
@@ -60,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
         from ..plots import plot_history
 
         figure = plot_history(result)
-        figure.axes[0].set_ylabel(f"{'−' if options.maximize else ''}{data.y.columns[0]}")
+        as_typed(figure.axes[0].set_ylabel(f"{'−' * options.maximize}{data.y.columns[0]}"))
         save_figure(figure, options.plot)
 
 

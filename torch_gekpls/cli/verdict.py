@@ -1,54 +1,100 @@
-"""How good a fitted model is, in a few lines."""
+"""How good a fitted model is, in a few plain lines."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 import torch
+from scipy.stats import binom
 from torch import Tensor
 
+from ..fitting.automatic.fitter import held_out_count
+from ..models.posterior import HeldOut, Posterior
 from ..models.surrogate import Surrogate, current
 from ..problems import nrmse, relative_error
 
-_Z95 = 1.96
+_LEVEL, _Z95 = 0.95, 1.96
+_CHECKED_RUNS = 300  # which tell an error to about 5%
+_FEW_RUNS = 10  # with fewer, an error is uncertain by more than a quarter
+_CHANCE = 0.01  # of so few intervals covering, if they are right
 
 
-def error_lines(
-    model: Surrogate, X: pd.DataFrame | None = None, y: pd.DataFrame | None = None
-) -> list[str]:
-    """On held-out runs, if there are any."""
-    layout = current(model).runs.layout
-    names = layout.output_labels()
-    if X is None or y is None:
-        if not layout.is_field:
-            return []
-        mean, variance, error = model.leave_one_out(noise=True)
-        return _of_field("cross-validated", names, (mean + error).T, mean.T, variance.T)
-    predicted, actual = model.predict(X).reshape(len(X), -1).T, torch.tensor(y.to_numpy()).T
-    if layout.is_field:
-        variance = model.predict_variance(X, noise=True).T
-        return _of_field("held-out", names, actual, predicted, variance)
-    errors = zip(names, nrmse(predicted, actual), relative_error(predicted, actual), strict=True)
-    return [
-        f"held-out error of {name}: NRMSE {scaled:.4g}, relative error {relative:.4g}"
-        for name, scaled, relative in errors
-    ]
-
-
-def _of_field(
-    kind: str, names: tuple[str, ...], actual: Tensor, predicted: Tensor, variance: Tensor
-) -> list[str]:
+class _Check(NamedTuple):
     """Arrays are (k, n), with NaN for a run that was not held out."""
-    squares, spread = (
-        (predicted - actual).square(),
-        (actual - actual.nanmean(1, keepdim=True)).square(),
-    )
-    errors = (squares.nanmean(1) / spread.nanmean(1)).sqrt()
-    errors = errors.where(spread.nanmean(1).sqrt() > 1e-12 * actual.abs().nanmean(1), 0.0)
-    if not squares.isfinite().any():
-        return []
-    covered = (squares <= _Z95**2 * variance).sum() / squares.isfinite().sum()
-    worst = errors.nan_to_num(0.0).topk(3)
-    named = ", ".join(f"{names[i]} {error:.3g}" for error, i in zip(*worst, strict=True))
-    return [
-        f"{kind} error of {len(names)} outputs: median NRMSE {errors.nanmedian():.3g}",
-        f"the worst: {named}",
-        f"95% intervals cover {covered:.0%} of the {kind} values",
-    ]
+
+    errors: Tensor
+    variance: Tensor
+
+    @property
+    def runs(self) -> int:
+        return int(self.errors.isfinite().any(0).sum())
+
+    @property
+    def covered(self) -> float:
+        inside = self.errors.square() <= _Z95**2 * self.variance
+        return float(inside.sum() / self.errors.isfinite().sum())
+
+
+def cross_validated(model: Surrogate, seed: int) -> HeldOut:
+    """Of `gk.fit`. Where each fold takes a solve, of no more runs than the fit itself held out."""
+    state = current(model)
+    enough = held_out_count(state) if state.backend.iterates(state.summary) else _CHECKED_RUNS
+    return Posterior(state).held_out(state.held_out_residuals(seed, enough), noise=True)
+
+
+def verdict(
+    model: Surrogate, left_out: HeldOut, test: Sequence[pd.DataFrame], warnings: Sequence[str]
+) -> Iterator[str]:
+    """`test` is empty, or the X and y of runs that the model has not seen."""
+    runs, doubts = current(model).runs, [_gist(warning) for warning in warnings]
+    names, n = runs.layout.output_labels(), runs.y.shape[1]
+    check = _Check(left_out.error.reshape(n, -1).T, left_out.variance.reshape(n, -1).T)
+    if check.runs > 1:
+        yield from _errors("cross-validated", model, check, runs.y)
+        yield (
+            f"95% intervals cover {check.covered:.0%} of the cross-validated values "
+            f"({check.runs} runs), to which they were scaled"
+        )
+    else:
+        yield "cross-validated error: unknown, since too few runs can be left out"
+    if test:
+        actual, count = torch.tensor(test[1].to_numpy()).T, len(test[1])
+        predicted = model.predict(test[0]).reshape(count, -1).T
+        variance = model.predict_variance(test[0], noise=True).reshape(count, -1).T
+        check = _Check(actual - predicted, variance)
+        if runs.layout.is_field:
+            yield from _errors("held-out", model, check, actual)
+        else:
+            both = nrmse(predicted, actual), relative_error(predicted, actual)
+            for name, scaled, relative in zip(names, *both, strict=True):
+                yield f"held-out error of {name}: NRMSE {scaled:.4g}, relative error {relative:.4g}"
+        yield f"95% intervals cover {check.covered:.0%} of the held-out values ({count} runs)"
+    if check.runs < _FEW_RUNS:
+        doubts.append(f"only {check.runs} runs were there to test on, so these figures are rough")
+    elif binom.cdf(round(check.covered * check.runs), check.runs, _LEVEL) < _CHANCE:
+        doubts.append("the intervals cover too few of the runs, so take them as too narrow")
+    yield from [f"doubt: {doubt}" for doubt in dict.fromkeys(doubts)] or ["doubts: none"]
+
+
+def _errors(kind: str, model: Surrogate, check: _Check, values: Tensor) -> Iterator[str]:
+    layout, misses = current(model).runs.layout, check.errors.square().nanmean(1).sqrt()
+    spread = (values - values.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
+    # A constant output has only round-off for a spread.
+    shares = (misses / spread).where(spread > 1e-12 * values.abs().nanmean(1), 0.0)
+    names = layout.output_labels()
+    if layout.is_field:
+        worst = zip(*shares.nan_to_num(0.0).topk(3), strict=True)
+        yield f"{kind} error of {len(names)} outputs: median NRMSE {shares.nanmedian():.3g}"
+        yield "the worst: " + ", ".join(f"{names[i]} {share:.3g}" for share, i in worst)
+        return
+    for name, miss, share in zip(names, misses, shares, strict=True):
+        yield (
+            f"{kind} error of {name}: typically {miss:.3g}, or {share:.3g} of the spread of its "
+            "values (NRMSE: 0 is exact, and 1 no better than a constant)"
+        )
+
+
+def _gist(warning: str) -> str:
+    """Its first sentence."""
+    return re.split(r"\. (?=[A-Z])", " ".join(warning.split()), maxsplit=1)[0]

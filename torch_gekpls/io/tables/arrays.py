@@ -2,7 +2,6 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,11 +9,11 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from ...support.reporting import import_extra, listed
-from .table import Table, key
+from ...support.reporting import listed
+from .hdf5 import MATLAB_NUMBERS, hdf5_arrays
+from .size import Guard
+from .table import Table, key, numbered
 
-# Refuses a file from the number of elements that it declares.
-Guard = Callable[[float], None]
 Arrays = dict[str, Any]
 
 
@@ -31,39 +30,41 @@ def _declared(file: IO[bytes]) -> float:
 
 
 def read_npy(file: IO[bytes], path: Path, guard: Guard) -> Table:
-    guard(_declared(file))
+    guard.check(numbers=_declared(file))
     file.seek(0)
     array = np.load(file, allow_pickle=False)
     if array.dtype.names:
-        return side_by_side({name: array[name] for name in array.dtype.names}, path)
+        return side_by_side({"": array}, path, guard)
     if array.ndim not in (1, 2) or array.dtype.kind not in "fiub":
         raise ValueError(f"it holds {array.dtype} of shape {array.shape}; expected rows of numbers")
+    guard.check(columns=math.prod(array.shape[1:]))
     cells = pd.DataFrame(array.astype(np.float64)).rename_axis("row")
     return Table.of(path, [""] * cells.shape[1], cells)
 
 
 def read_npz(archive: zipfile.ZipFile, path: Path, guard: Guard) -> Table:
     members = [name for name in archive.namelist() if name.endswith(".npy")]
-    guard(sum(_declared(archive.open(name)) for name in members))
+    guard.check(numbers=sum(_declared(archive.open(name)) for name in members))
     load = np.lib.format.read_array
-    return side_by_side({name[:-4]: load(archive.open(name)) for name in members}, path)
+    return side_by_side({name[:-4]: load(archive.open(name)) for name in members}, path, guard)
 
 
 def read_matlab(file: IO[bytes], path: Path, guard: Guard) -> Table:
     if b"MATLAB 7.3" in file.read(20):  # which is HDF5, with the axes reversed
-        arrays = {name: array.T for name, array in _datasets(file, guard).items()}
+        stored = hdf5_arrays(file, guard)
+        arrays = {name: None if x is None or x.dtype.names else x.T for name, x in stored.items()}
     else:
-        found = scipy.io.whosmat(file)
+        # Names that start so are MATLAB's own, such as the workspace of its objects.
+        found = [entry for entry in scipy.io.whosmat(file) if not entry[0].startswith("__")]
         # What a cell or a structure unpacks to is not declared.
-        nested = [name for name, _, kind in found if kind in ("cell", "struct", "object", "sparse")]
-        shapes = {name: shape for name, shape, _ in found if name not in nested}
-        if not shapes:
-            raise ValueError(f"it has only {listed(nested)}; save plain arrays, as with -struct")
-        guard(sum(map(math.prod, shapes.values())))
-        loaded = scipy.io.loadmat(file, variable_names=list(shapes))
+        shapes = {name: shape for name, shape, kind in found if kind.startswith(MATLAB_NUMBERS)}
+        guard.check(numbers=sum(map(math.prod, shapes.values())))
+        loaded = scipy.io.loadmat(file, variable_names=[*shapes]) if shapes else {}
         arrays = {name: loaded.get(name) for name, _, _ in found}
+    if arrays and all(array is None for array in arrays.values()):
+        raise ValueError(f"it has only {listed([*arrays])}; save plain arrays, as with -struct")
     # MATLAB has no vectors, only single rows and columns.
-    return side_by_side({name: _as_vector(array) for name, array in arrays.items()}, path)
+    return side_by_side({name: _as_vector(x) for name, x in arrays.items()}, path, guard)
 
 
 def _as_vector(array: Any) -> Any:
@@ -71,45 +72,12 @@ def _as_vector(array: Any) -> Any:
 
 
 def read_hdf5(file: IO[bytes], path: Path, guard: Guard) -> Table:
-    arrays = _datasets(file, guard)
-    if "axis0" in arrays:  # pandas' fixed format: blocks of columns, and their names
-        blocks = [
-            name[:-6]
-            for name in arrays
-            if name.endswith("_items") and np.ndim(arrays[name[:-6] + "_values"]) == 2
-        ]
-        arrays = {
-            label.decode() if isinstance(label, bytes) else str(label): column
-            for block in blocks
-            for label, column in zip(
-                arrays[f"{block}_items"], arrays[f"{block}_values"].T, strict=True
-            )
-        }
-    elif any(name.startswith("_i_table") or name == "indicesLR" for name in arrays):
-        raise ValueError(
-            "it is in pandas' table format; save it with format='fixed', or as Parquet"
-        )
-    for name, array in list(arrays.items()):
-        if getattr(array, "dtype", np.dtype(float)).names:
-            arrays |= {field: array[field] for field in arrays.pop(name).dtype.names}
-    return side_by_side(arrays, path)
+    return side_by_side(hdf5_arrays(file, guard), path, guard)
 
 
-def _datasets(file: IO[bytes], guard: Guard) -> Arrays:
-    """By their own names, or by their whole paths if those clash."""
-    h5py, found = import_extra("h5py", "files"), {}
-    with h5py.File(file, "r") as store:
-        store.visititems(
-            lambda name, x: found.update({name: x} if isinstance(x, h5py.Dataset) else {})
-        )
-        guard(sum((x.size or 0) * max(1, x.dtype.itemsize / 8) for x in found.values()))
-        short = [name.rsplit("/", 1)[-1] for name in found]
-        names: Iterable[str] = short if len(set(short)) == len(short) else found
-        return {name: dataset[()] for name, dataset in zip(names, found.values(), strict=True)}
-
-
-def side_by_side(given: Arrays, path: Path) -> Table:
+def side_by_side(given: Arrays, path: Path, guard: Guard) -> Table:
     """The arrays that have a row for each run; others, such as bounds, are named in a note."""
+    given = _with_fields(given)
     arrays = {
         name: array
         for name, array in given.items()
@@ -122,17 +90,30 @@ def side_by_side(given: Arrays, path: Path) -> Table:
         raise ValueError("it has no arrays of numbers")
     lengths = [len(array) for name, array in arrays.items() if key(name) == "x"]
     count = lengths[0] if lengths else max(map(len, arrays.values()))
-    names: list[str] = []
-    columns, blocks = {}, []
     for name, array in arrays.items():
-        if len(array) == count:
-            added = [name + "_".join(str(i + 1) for i in at) for at in np.ndindex(array.shape[1:])]
-            columns[name] = list(range(len(names), len(names) + len(added)))
-            names += added
-            blocks.append(array.reshape(count, -1))
-        elif key(name) in ("y", "dy"):
+        if len(array) != count and key(name) in ("y", "dy"):
             raise ValueError(f"{name} has shape {array.shape}, but there are {count} runs")
+    arrays = {name: array for name, array in arrays.items() if len(array) == count}
+    guard.check(columns=sum(array[0].size for array in arrays.values()))
+    names, columns = list[str](), {}
+    for name, array in arrays.items():
+        columns[name] = len(names) + np.arange(array[0].size).reshape(array.shape[1:])
+        names += numbered(name, array.shape[1:])
     others = [name for name in given if name not in columns]
     notes = [f"skipped {listed(others)}, which have no row of numbers for each run"] * bool(others)
-    cells = pd.DataFrame(np.hstack(blocks, dtype=np.float64), copy=False).rename_axis("row")
-    return Table.of(path, names, cells, notes, columns)
+    blocks = np.hstack([array.reshape(count, -1) for array in arrays.values()], dtype=np.float64)
+    return Table.of(
+        path, names, pd.DataFrame(blocks, copy=False).rename_axis("row"), notes, columns
+    )
+
+
+def _with_fields(arrays: Arrays) -> Arrays:
+    """The fields of a record array are arrays of their own."""
+    found: Arrays = {}
+    for name, array in arrays.items():
+        if fields := getattr(array, "dtype", np.dtype(float)).names:
+            taken = {*found, *arrays} - {name}
+            found |= {f"{name}/{x}" if x in taken else x: array[x] for x in fields}
+        else:
+            found[name] = array
+    return found

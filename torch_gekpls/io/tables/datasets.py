@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ...data.runs import MOST_SEPARATE_OUTPUTS
 from ...support.reporting import listed, warn
-from .pairing import carries_name, group_by_output, pair_with_inputs
-from .table import Table, key
+from .gradients import Selection, paired
+from .numbers import UNSAVED_FORMULA, is_missing
+from .pairing import carries_name
+from .table import Table, is_id, key
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Dataset:
 
 def training_data(
     table: Table,
-    inputs: Sequence[str],
+    inputs: Sequence[str | int],
     outputs: Sequence[str | int],
     gradients: Sequence[str],
     gradient_table: Table | None = None,
@@ -33,13 +36,13 @@ def training_data(
     """Select and pair the columns. Runs that have no output are left out, or kept with NaN."""
     results = output_table or table
     source = gradient_table or _holder(gradients, table, results)
-    inputs = inputs or _default(table, "X", everything=output_table is not None)
-    outputs = outputs or _default(results, "y", everything=False)
-    if not gradients and gradient_table is None and _default(results, "dy", everything=False):
+    inputs, outputs = inputs or _default(table, "X"), outputs or _default(results, "y")
+    if not gradients and gradient_table is None and _default(results, "dy"):
         source, gradients = results, ["dy"]
     if output_table is not None:
         shared = _check_same_runs(table, results)
-        outputs = outputs or _without(list(range(len(results.names))), shared)
+        outputs = outputs or _without(results.data_columns, shared)
+        inputs = inputs or _without(table.data_columns, _ids(table, results, shared))
     if not inputs or not outputs:
         raise ValueError(
             f"give --inputs and --output, to say which columns of {table.path} they are"
@@ -60,7 +63,7 @@ def training_data(
             input_columns = _without(input_columns, chosen)
     elif gradient_table is not None:
         shared = _check_same_runs(table, gradient_table)
-        groups = groups or [_without(list(range(len(source.names))), shared)]
+        groups = groups or [_without(source.data_columns, shared)]
     if not input_columns or not all(groups):
         raise ValueError(
             "--inputs, --output and --gradients select the same columns; each needs its own"
@@ -79,33 +82,37 @@ def training_data(
     y.iloc[succeeded] = results.checked_numbers(output_columns, sound)
     if not groups:
         return Dataset(X, y, None, [])
-    named = source.has_header and table.has_header and not source.arrays
-    ordered = not named or (bool(selectors) and not any(map(_is_pattern, selectors)))
+    is_listed = bool(selectors) and not any(map(_is_pattern, selectors))
+    selections = Selection(table, input_columns), Selection(results, output_columns)
+    found = paired(source, groups, *selections, is_listed)
     # Stored by column, as pandas has them, since to transpose takes as long as to parse.
     dy, pairing = np.full((X.shape[1], *y.shape[::-1]), np.nan).T, []
-    for output, columns in enumerate(_per_output(source, groups, output_names, ordered)):
-        names = names_of(source, columns)
-        axes = pair_with_inputs(names, input_names) if named else None
-        axes = axes or _in_order(names, input_names, ordered)
-        slopes = source.checked_numbers(columns, sound, gaps=True)
-        for axis, column in zip(axes, slopes.T, strict=True):
-            dy[succeeded if len(sound) < len(rows) else slice(None), output, axis] = column
-        taken = {*input_names, *names}
-        _doubt_owner(names, output_names[output], [x for x in results.names if x not in taken])
-        pairing.append(
-            {input_names[axis]: name for axis, name in sorted(zip(axes, names, strict=True))}
-        )
+    slopes = iter(source.checked_numbers([i for x in found for i in x.values()], sound, True).T)
+    for output, columns in enumerate(found):
+        for axis in columns:
+            dy[succeeded if len(sound) < len(rows) else slice(None), output, axis] = next(slopes)
+        names = names_of(source, [*columns.values()])
+        if len(found) <= MOST_SEPARATE_OUTPUTS:
+            taken = {*input_names, *names}
+            _doubt_owner(names, output_names[output], [x for x in results.names if x not in taken])
+        pairing.append({input_names[axis]: source.names[columns[axis]] for axis in sorted(columns)})
     if not keep_failed and (absent := X.columns[np.isnan(dy).all(0).any(0)].tolist()):
         count = f"{len(absent)} of the inputs ({listed(absent)})"
         warn(f"{source.path} has no derivative at all for {count}")
     return Dataset(X, y, dy, pairing)
 
 
-def _default(table: Table, array: str, everything: bool) -> list[str]:
-    """The array of this name if there is one, or else all the columns or none."""
-    if key(array) in map(key, table.arrays):
-        return [array]
-    return [f"column1-{len(table.names)}"] if everything else []
+def _default(table: Table, array: str) -> list[str]:
+    """The array of this name, if there is one."""
+    return [array] if key(array) in map(key, table.arrays) else []
+
+
+def _ids(table: Table, other: Table, shared: list[int]) -> list[int]:
+    """The columns that both files have only to tell their runs apart."""
+    columns = (table.by_key[key(other.names[column])][0] for column in shared)
+    return [
+        i for i in columns if is_id(table.names[i]) and table.cells.iloc[:, i].dtype.kind != "f"
+    ]
 
 
 def _holder(gradients: Sequence[str], table: Table, results: Table) -> Table:
@@ -160,12 +167,9 @@ def _successful_rows(table: Table, outputs: list[int], keep_failed: bool) -> np.
     failed = ~np.isfinite(table.numbers(outputs))
     if failed.any() and not table.arrays:
         # A word such as "diverged" marks a failure; "1.2.3" or "12 N" is a mistake.
-        garbled = (
-            table.cells.iloc[:, outputs]
-            .map(lambda cell: bool(re.match(r"[^#]*\d[^#]*$", str(cell))))
-            .to_numpy(bool)
-        )
-        table.reject(failed & garbled, outputs, slice(None), "is not a finite number")
+        garbled = failed.copy()
+        garbled[failed] = [*map(_is_garbled, table.cells.iloc[:, outputs].to_numpy(object)[failed])]
+        table.reject(garbled, outputs, slice(None), "is not a finite number")
     failed = failed.any(1)
     if failed.all() and not (keep_failed and len(failed)):
         raise ValueError(f"{table.path} has no row with a number for every output")
@@ -173,6 +177,11 @@ def _successful_rows(table: Table, outputs: list[int], keep_failed: bool) -> np.
         where = f"{table.unit}s {listed(table.cells.index[failed])}"
         warn(f"left out {failed.sum()} of {len(failed)} rows that have no output ({where})")
     return np.flatnonzero(~failed)
+
+
+def _is_garbled(cell: object) -> bool:
+    has_digit = re.match(r"[^#]*\d[^#]*$", text := str(cell))
+    return text == UNSAVED_FORMULA or bool(has_digit and not is_missing(text))
 
 
 def _check_same_runs(table: Table, other: Table) -> list[int]:
@@ -204,38 +213,3 @@ def _check_same_runs(table: Table, other: Table) -> list[int]:
 def _comparable(table: Table, column: int) -> np.ndarray:
     numbers = table.numbers([column])[:, 0]
     return table.cells.iloc[:, column].to_numpy(str) if np.isnan(numbers).all() else numbers
-
-
-def _per_output(
-    source: Table, groups: list[list[int]], outputs: list[str], ordered: bool
-) -> list[list[int]]:
-    columns = list(dict.fromkeys(column for group in groups for column in group))
-    if len(outputs) == 1:
-        return [columns]
-    if not source.arrays and (
-        named := group_by_output([source.names[column] for column in columns], outputs)
-    ):
-        return [[columns[position] for position in group] for group in named]
-    if len(groups) == len(outputs):
-        return groups
-    if ordered and len(columns) % len(outputs) == 0:
-        return np.reshape(columns, (len(outputs), -1)).tolist()
-    raise ValueError(
-        f"cannot tell which gradient columns belong to which of {', '.join(outputs)}; give "
-        "--gradients one pattern for each output"
-    )
-
-
-def _in_order(gradients: list[str], inputs: list[str], ordered: bool) -> list[int]:
-    if len(gradients) != len(inputs):
-        raise ValueError(
-            f"there are {len(gradients)} gradient columns for {len(inputs)} inputs, and their "
-            "names do not say which belongs to which"
-        )
-    if not ordered:
-        raise ValueError(
-            f"cannot pair gradient columns such as {gradients[0]!r} with inputs such as "
-            f"{inputs[0]!r} by name; "
-            "list them in --gradients, by name or position, in the order of the inputs"
-        )
-    return list(range(len(inputs)))

@@ -19,6 +19,7 @@ RECORD = re.compile(
 )
 BLOCK_PACKING = re.compile(r"\b(F|DATAPACKING)\s*=\s*(FE)?BLOCK", re.IGNORECASE)
 VARIABLES = re.compile(r'\s*(#?\s*VARIABLES\s*=|VARIABLES\s+(?=")|\(labels\s)', re.IGNORECASE)
+_CONTINUED = re.compile(r"\\\s*$")
 _LISTED_NAME = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,;"']+)""")
 _SYMBOL = (
     r"([kMGmcµμun]?(m|g|s|N|Pa|J|W|Hz|K|V|A|mol|bar|l|Nm)|deg\w*|rad\w*|°[CF]?|rpm|ft|in|lbf?|"
@@ -147,13 +148,13 @@ def _cells(line: str, shape: Shape) -> list[str]:
 
 def _listed_header(lines: list[str], index: int, offset: int, shape: Shape) -> Header:
     """Tecplot's list of variables, which may go on over more lines."""
-    text, end = _unbracketed(lines[index][offset:]), index + 1
+    text, end = _unbracketed(_CONTINUED.sub("", lines[index][offset:])), index + 1
     while end < len(lines) and not RECORD.match(lines[end]):
         if not re.match(r"""[\s,]*(["']|[^\W\d])""", lines[end]) or shape.is_run(
             split(lines[end], shape.delimiter)
         ):
             break
-        text, end = f"{text} {lines[end]}", end + 1
+        text, end = text + " " + _CONTINUED.sub("", lines[end]), end + 1
     names = ["".join(spellings).strip() for spellings in _LISTED_NAME.findall(text)]
     return Header(names, end, lines[index:end])
 
@@ -164,7 +165,10 @@ def _names_columns(cells: list[str], chosen: list[str], shape: Shape) -> bool:
     named = sum(not is_missing(cell) for cell in chosen)
     # One blank is allowed, for the index column that pandas and R write.
     return named >= max(len(chosen) - (not cells[0]), min(2, shape.width), 1) or (
-        named == len(chosen) == 1 and len(cells) == shape.width and all(cells)
+        named == 1
+        and len(cells) == shape.width
+        and all(cells[1:])
+        and len(chosen) - (not cells[0]) <= 1
     )
 
 

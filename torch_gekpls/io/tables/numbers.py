@@ -2,18 +2,26 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 
 import numpy as np
 
 MISSING = {"", *"nan -nan +nan na n/a #n/a null none - -- – — ?".split()}  # noqa: SIM905
+# As the C and Fortran libraries of Windows and others print it.
+_NAN = re.compile(r"[+-]?([qs]?nan[qs]?(\(\w*\))?|1[.,]#(qnan|snan|ind|qna|qn)\d*(e[+-]\d+)?)")
+UNSAVED_FORMULA = "=(no stored value)"
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?")
+_PLAIN = re.compile(r"-?[0-9]{1,20}+(\.[0-9]{1,30}+)?+([eE][+-][0-9]{2})?")
+_LONGEST = 1100  # characters; the least float64 has 1,074 decimals
 _SPELLING = str.maketrans({"−": "-", "–": "-", "d": "e", "q": "e"})
 _SPACE_GROUPED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
 _FORTRAN_SHORT_EXPONENT = re.compile(r"(\d*\.\d+)([+-]\d{3})$")
 
 
 def _tidy(cell: str) -> str:
+    if len(cell) > _LONGEST:
+        return ""
     cell = cell.strip().removeprefix("'").lower().translate(_SPELLING)
     if _SPACE_GROUPED.fullmatch(cell):
         return re.sub(r"[^\d.,+-]", "", cell)
@@ -21,6 +29,8 @@ def _tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     tidy = _tidy(cell)
     return bool(_NUMBER.fullmatch(tidy)) and any(
         _read(tidy, mark, True) is not None for mark in ".,"
@@ -28,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return (cell := cell.strip().lower()) in MISSING or bool(_NAN.fullmatch(cell))
 
 
 def _read(tidy: str, decimal: str, grouping: bool) -> float | None:
@@ -68,7 +78,8 @@ def to_numbers(cells: Iterable[object], decimal: str, grouping: bool) -> np.ndar
 
     def read(cell: object) -> float:
         if not isinstance(cell, str):
-            return float(cell) if isinstance(cell, Real) and not isinstance(cell, bool) else np.nan
+            is_real = isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+            return float(cell) if is_real else np.nan  # type: ignore[arg-type]
         if "_" not in cell and ("," if decimal == "." else ".") not in cell:
             try:
                 return float(cell.replace(decimal, "."))

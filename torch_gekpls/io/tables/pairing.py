@@ -1,21 +1,26 @@
 """Which gradient column belongs to which output and input, from their names."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
 
 from .table import key
 
 
+@lru_cache(maxsize=4096)  # the inputs come again for each output
 def _plain(name: str) -> str:
     """A name without units, punctuation or leading zeros."""
     name = re.sub(r"\s*\[[^\]]*[^\]\d][^\]]*\]$|\s+\([^)]*\)$", "", key(name))
     return re.sub(r"[\W_]", "", re.sub(r"(?<!\d)0+(?=\d)", "", name))
 
 
-def pair_with_inputs(gradients: Sequence[str], inputs: Sequence[str]) -> list[int] | None:
+def pair_with_inputs(
+    gradients: Sequence[str], inputs: Sequence[str], by_number: bool = True
+) -> list[int] | None:
     """The input of each gradient column, or None if the names do not tell."""
     for gradient_labels, input_labels in _labellings(
-        [*map(_plain, gradients)], [*map(_plain, inputs)]
+        [*map(_plain, gradients)], [*map(_plain, inputs)], by_number
     ):
         distinct = all(
             len(set(labels)) == len(labels) for labels in (gradient_labels, input_labels)
@@ -26,9 +31,11 @@ def pair_with_inputs(gradients: Sequence[str], inputs: Sequence[str]) -> list[in
     return None
 
 
-def _labellings(gradients: list[str], inputs: list[str]) -> Iterator[tuple[list[str], list[str]]]:
+def _labellings(
+    gradients: list[str], inputs: list[str], by_number: bool
+) -> Iterator[tuple[list[str], list[str]]]:
     """First the inputs' own names inside a shared frame, as in `dy_dx2`; then their numbers."""
-    prefix, suffix = _shared_start(gradients), _shared_start([name[::-1] for name in gradients])
+    prefix, suffix = shared_start(gradients), shared_start([name[::-1] for name in gradients])
     for end in range(suffix + 1):
         for start in range(prefix + 1):
             if not any(
@@ -36,13 +43,13 @@ def _labellings(gradients: list[str], inputs: list[str]) -> Iterator[tuple[list[
             ):
                 yield [name[start : len(name) - end] for name in gradients], inputs
     # A number may stand for an input only if all the inputs are one numbered family.
-    if len({re.sub(r"\d+", "", name) for name in inputs}) == 1:
+    if by_number and len({re.sub(r"\d+", "", name) for name in inputs}) == 1:
         yield _last_numbers(gradients), _last_numbers(inputs)
     if len(gradients) == len(inputs) == 1:
         yield ["only"], ["only"]
 
 
-def _shared_start(names: list[str]) -> int:
+def shared_start(names: Sequence[Sequence[str]]) -> int:
     differs = [len(set(letters)) > 1 for letters in zip(*names, strict=False)]
     return [*differs, True].index(True)
 
@@ -62,17 +69,41 @@ def carries_name(gradients: Sequence[str], output: str) -> bool:
     return bool(label) and all(pattern.search(_plain(name)) for name in gradients)
 
 
+def misplaced(gradients: Sequence[str], inputs: Sequence[str]) -> tuple[str, str] | None:
+    """A gradient that alone ends in another input's name, and the input beside it in the order."""
+    names = [*map(_plain, inputs)]
+    labels = {name for name in names if len(name) > 1 and not name.isdigit()}
+    ends = [
+        next((name[start:] for start in range(len(name)) if name[start:] in labels), None)
+        for name in map(_plain, gradients)
+    ]
+    counts = Counter(ends)
+    for position, end in enumerate(ends):
+        if end is not None and counts[end] == 1 and end != names[position]:
+            return gradients[position], inputs[position]
+    return None
+
+
+def outputs_named(gradients: Sequence[str], outputs: Sequence[str]) -> list[int | None]:
+    """For each gradient, the output whose name comes first in it, and of those the longest."""
+    labels = {_plain(name): index for index, name in reversed([*enumerate(outputs)])}
+    lengths = sorted({len(label) for label in labels if label}, reverse=True)
+
+    @cache
+    def owner(gradient: str) -> int | None:
+        name = _plain(gradient)
+        parts = ((start, name[start : start + n]) for start in range(len(name)) for n in lengths)
+        # A leading d is that of the derivative, even beside an output called D.
+        return next((labels[x] for start, x in parts if x in labels and (start or x != "d")), None)
+
+    return [*map(owner, gradients)]
+
+
 def group_by_output(gradients: Sequence[str], outputs: Sequence[str]) -> list[list[int]] | None:
     """For each output, the gradient columns that carry its name; None if the names do not tell."""
-    labels = [re.escape(_plain(name)) for name in outputs]
     groups: list[list[int]] = [[] for _ in outputs]
-    for position, name in enumerate(gradients):
-        found = [
-            (match.start(), -len(label), index)
-            for index, label in enumerate(labels)
-            if (match := re.search(rf"(?<=.){label}|^{label}(?<!^d)", _plain(name)))
-        ]
-        if not found:
+    for position, output in enumerate(outputs_named(gradients, outputs)):
+        if output is None:
             return None
-        groups[min(found)[2]].append(position)
+        groups[output].append(position)
     return groups if len({len(group) for group in groups}) == 1 else None

@@ -8,11 +8,7 @@ import pandas as pd
 
 from .datasets import select
 from .numbers import is_number
-from .table import FORMULA_STARTS, Table, key
-
-_ID = re.compile(
-    r"(.*[\W_])?(id|name|label|case|run|design|sample|index|idx|no|number|tag)\W*|(run|case|design)id"
-)
+from .table import FORMULA_STARTS, Table, is_id, key
 
 
 def query_columns(
@@ -34,14 +30,14 @@ def query_columns(
             columns = [found[key(name)] for name in names]
     elif "x" in map(key, table.arrays) and len(table.find("X")) == d:
         columns = table.find("X")
-    elif by_position and len(table.names) == d:
-        columns = list(range(d))
+    elif by_position and len(table.data_columns) == d:
+        columns = table.data_columns
     elif names and (table.has_header or names[0] in table.names):
         columns = [table.named(name) for name in names]
     else:
         raise ValueError(
-            f"{table.path} has {len(table.names)} columns and the model has {d} inputs; choose "
-            "them with --inputs"
+            f"{table.path} has {len(table.data_columns)} columns and the model has {d} inputs; "
+            "choose them with --inputs"
         )
     if len(columns) != d:
         raise ValueError(
@@ -60,7 +56,7 @@ def id_columns(table: Table, inputs: list[int], outputs: Sequence[str]) -> pd.Da
             words = dtype.kind not in "fiu" and not any(
                 map(is_number, map(str, cells.dropna()[:1]))
             )
-            columns += [column] * bool(counts or words or _ID.fullmatch(key(name)))
+            columns += [column] * bool(counts or words or is_id(name))
     rows = [table.text(row, columns) for row in range(len(table.cells))] if columns else []
     return pd.DataFrame(rows, columns=[table.names[column] for column in columns], dtype=object)
 

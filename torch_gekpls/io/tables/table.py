@@ -14,10 +14,13 @@ import numpy as np
 import pandas as pd
 
 from ...support.reporting import listed
-from .numbers import AmbiguousNumber, is_missing, to_numbers
+from .numbers import UNSAVED_FORMULA, AmbiguousNumber, is_missing, to_numbers
 
 _POSITIONS = re.compile(r"(column)?(\d+)(?:[-:](\d+))?")
-_LISTED_NAMES = 12
+_ID = re.compile(
+    r"(.*[\W_])?(id|name|label|case|run|design|sample|index|idx|no|number|tag)\W*|(run|case|design)id"
+)
+_LISTED_NAMES, _QUOTED = 12, 80
 FORMULA_STARTS = ("=", "+", "-", "@")
 Rows = np.ndarray | slice
 
@@ -38,6 +41,15 @@ def key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
 
 
+def numbered(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The names of an array's columns, for the shape of one run's part."""
+    return [name + "_".join(str(i + 1) for i in at) for at in np.ndindex(shape)]
+
+
+def is_id(name: str) -> bool:
+    return bool(_ID.fullmatch(key(name)))
+
+
 def matches(name: str, pattern: str) -> bool:
     """Brackets list characters, or stand for themselves as in OpenMDAO's `x[*]`."""
     return any(fnmatch.fnmatchcase(name, p) for p in (pattern, pattern.replace("[", "[[]")))
@@ -50,7 +62,9 @@ class Table:
     cells: pd.DataFrame  # whose index is named "line" or "row"
     has_header: bool
     notes: tuple[str, ...] = ()  # what was skipped or assumed
-    arrays: dict[str, list[int]] = field(default_factory=dict)  # the columns of each named array
+    # The columns of each named array, shaped as one run's part of it.
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: frozenset[int] = frozenset()  # columns that only number the rows, as pandas' index
     written: Callable[[int], list[str]] | None = None  # a line's cells as the file spells them
     decimal: str = "."
     grouping: bool = False
@@ -62,14 +76,15 @@ class Table:
         names: list[str],
         cells: pd.DataFrame,
         notes: Sequence[str] = (),
-        arrays: dict[str, list[int]] | None = None,
+        arrays: dict[str, np.ndarray] | None = None,
     ) -> Self:
         escaped = tuple("'" + start for start in FORMULA_STARTS)
         filled = [
             name[name.startswith(escaped) :] or f"column{index}"
             for index, name in enumerate(names, 1)
         ]
-        return cls(path, filled, cells, any(names), arrays=arrays or {}).noting(notes)
+        labels = frozenset([0] if any(names) and not names[0] else [])
+        return cls(path, filled, cells, any(names), (), arrays or {}, labels).noting(notes)
 
     def noting(self, notes: Sequence[str]) -> Self:
         return replace(self, notes=(*self.notes, *(f"{self.path}: {note}" for note in notes)))
@@ -80,6 +95,15 @@ class Table:
     @property
     def unit(self) -> str:
         return str(self.cells.index.name)
+
+    @property
+    def data_columns(self) -> list[int]:
+        return [column for column in range(len(self.names)) if column not in self.labels]
+
+    @cached_property
+    def array_of(self) -> dict[int, str]:
+        """For each column that is part of an array, its name."""
+        return {i: name for name, block in self.arrays.items() for i in block.ravel().tolist()}
 
     @cached_property
     def by_key(self) -> dict[str, list[int]]:
@@ -94,7 +118,7 @@ class Table:
         if arrays := [name for name in self.arrays if name == selector] or [
             name for name in self.arrays if key(name) == wanted
         ]:
-            return self.arrays[arrays[0]]
+            return self.arrays[arrays[0]].ravel().tolist()
         if wanted in self.by_key:
             return [self.named(selector)]
         if positions := _POSITIONS.fullmatch(wanted):
@@ -102,7 +126,7 @@ class Table:
                 selector, int(positions[2]), int(positions[3] or positions[2]), bool(positions[1])
             )
         if found := [i for name, own in self.by_key.items() if matches(name, wanted) for i in own]:
-            return sorted(found)
+            return sorted(set(found) - self.labels or found)
         if not self.has_header:
             raise ValueError(
                 f"{self.path} has no header, so {selector!r} matches nothing; choose columns "
@@ -142,7 +166,10 @@ class Table:
 
     def split(self, selectors: Sequence[str]) -> list[str]:
         """Selectors with comma-separated lists taken apart, unless a column has that very name."""
-        parts = ([text] if key(text) in self.by_key else text.split(",") for text in selectors)
+        parts = (
+            [text] if key(text) in self.by_key or text in self.arrays else text.split(",")
+            for text in selectors
+        )
         return [part for group in parts for part in group if part.strip()]
 
     def text(self, row: int, columns: Sequence[int]) -> list[str]:
@@ -201,4 +228,9 @@ class Table:
             row, column = np.argwhere(bad)[0]
             row, column = np.arange(len(self.cells))[rows][row], columns[column]
             place = f"{self.unit} {self.cells.index[row]}, column {self.names[column]}"
-            raise ValueError(f"{self.path}, {place}: {self.text(row, [column])[0]!r} {cause}")
+            if (text := self.text(row, [column])[0]) == UNSAVED_FORMULA:
+                raise ValueError(
+                    f"{self.path}, {place}: the cell is a formula with no stored value; open the "
+                    "workbook in a spreadsheet, and save it"
+                )
+            raise ValueError(f"{self.path}, {place}: {text[:_QUOTED]!r} {cause}")

@@ -1,28 +1,23 @@
-"""Finds the encoding, the delimiter and the rows of a text table; pandas then parses them."""
+"""Finds the delimiter and the rows of a text table; pandas then parses them."""
 
-import codecs
 import io
 import re
 import warnings
 from collections import Counter
+from itertools import islice
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from ...support.reporting import listed, warn
 from .header import BLOCK_PACKING, COMMENT, RECORD, WHITESPACE, Header, Shape, find_header, split
+from .lines import are_touching, set_apart
 from .numbers import MISSING, is_number, proven_mark
+from .size import MOST_COLUMNS, Guard
 from .table import Dialect, Table
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BLANK = re.compile(r'[\s,;|"]*')
 _HAS_NUMBER = re.compile(r"""(?:^|[\s,;|:("'])[-+−–]?[.,]?\d""")
 # A number comes first, or after an id. Such a line needs no closer look.
@@ -35,53 +30,17 @@ _EXACT: dict = (
 )
 
 
-def read_text(file: IO[bytes], path: Path, dialect: Dialect, is_on_disk: bool) -> Table:
-    """Unmarked text is UTF-8, UTF-16 by its zero bytes, or else Windows-1252."""
-    start = file.read(4096)
-    encoding = dialect.encoding or next((x for mark, x in _MARKS if start.startswith(mark)), None)
-    if encoding is None and 4 * start.count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        lines = _lines(file, encoding or "utf-8", "strict")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not an encoding that Python knows") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise ValueError(f"{path} is not {encoding} text ({error}); give --encoding") from None
-        lines = _lines(file, encoding := "cp1252", "replace")
-        if 0 not in start:
-            warn(
-                f"{path} is not UTF-8, and was read as Windows-1252; if names look wrong, give "
-                "--encoding"
-            )
-    if lines:
-        is_on_disk &= not lines[-1].endswith(("\x1a", "\0"))  # as DOS ends a file
-        lines[0] = lines[0].lstrip("\ufeff")
-        lines[-1] = lines[-1].rstrip("\n\x1a\0") + "\n"
-    if any("\0" in line or "\ufeff" in line for line in lines):
-        lines, is_on_disk = [line.replace("\ufeff", "") for line in lines], False
-        if any("\0" in line for line in lines):
-            raise ValueError(f"{path} is not a text file, nor in any other format that can be read")
-    return parse(
-        lines,
-        path,
-        dialect,
-        is_on_disk and encoding is None and (b"\n" in start or b"\r" not in start),
-    )
-
-
-def _lines(file: IO[bytes], encoding: str, errors: str) -> list[str]:
-    file.seek(0)
-    reader = io.TextIOWrapper(file, encoding, errors)
-    try:
-        return reader.readlines()
-    finally:
-        reader.detach()
-
-
-def parse(lines: list[str], path: Path, dialect: Dialect, is_on_disk: bool = False) -> Table:
+def parse(
+    lines: list[str], path: Path, dialect: Dialect, guard: Guard, is_on_disk: bool = False
+) -> Table:
     """The lines have their ends. pandas is twice as quick on a file that `is_on_disk` as it is."""
+    if len(longest := max(lines, key=len, default="")) > MOST_COLUMNS:
+        spaced = sum(1 for _ in islice(re.finditer(r"\S+", longest), MOST_COLUMNS + 1))
+        guard.check(columns=max(spaced, *(1 + longest.count(x) for x in _DELIMITERS[:-1])))
     sample = _sample(lines, path)
+    if dialect.delimiter in (None, WHITESPACE) and _are_spaced(sample) and are_touching(sample):
+        lines = set_apart(lines)
+        sample, is_on_disk = _sample(lines, path), False
     if all(map(_VECTOR.search, sample[len(sample) // 2 :])):
         lines = [re.sub("[()\t]", " ", x) if _VECTOR.search(x) else x for x in lines]
         sample, is_on_disk = _sample(lines, path), False
@@ -91,7 +50,10 @@ def parse(lines: list[str], path: Path, dialect: Dialect, is_on_disk: bool = Fal
     delimiter = shape.delimiter
     mark = proven_mark(cell for row in shape.rows for cell in row[: _SAMPLE_CHARACTERS // 20])
     mark = (dialect.decimal, True) if dialect.decimal else mark
-    cells = _read_rows(lines, numbers, shape, mark[0], path, is_on_disk)
+    cells = _read_rows(lines, numbers, shape, mark[0], guard, is_on_disk)
+    short = cells.index[cells.iloc[:, -1].isna()] if delimiter == WHITESPACE else []
+    if are_touching([lines[number - 1] for number in short]):  # in rows that the sample missed
+        return parse(set_apart(lines), path, dialect, guard)
     width = len(header.names or shape.rows[0])
     if (overflow := cells.iloc[:, width:].notna().any(axis=1)).any():
         number = overflow.idxmax()
@@ -108,8 +70,13 @@ def parse(lines: list[str], path: Path, dialect: Dialect, is_on_disk: bool = Fal
     return table.with_text(lambda number: split(lines[number - 1], delimiter), *mark)
 
 
+def _are_spaced(sample: list[str]) -> bool:
+    return not any(mark in sample[-1] for mark in ",;|")
+
+
 def _sample(lines: list[str], path: Path) -> list[str]:
     """Lines that have numbers, from all over the file and above all from its end."""
+    lines = [line for line in lines if line != "\n"]
     step = max(1, len(lines) // _SAMPLE_LINES)
     spread = sorted({*range(0, len(lines), step), *range(len(lines))[-_SAMPLE_LINES:]})
     found = [x for i in spread if _HAS_NUMBER.search(x := lines[i]) and not RECORD.match(x)]
@@ -121,10 +88,11 @@ def _sample(lines: list[str], path: Path) -> list[str]:
 
 
 def _shape(sample: list[str], delimiter: str | None, path: Path) -> Shape:
-    def score(option: str) -> int:
-        """Numbers found, less the cells that have digits and yet are no number."""
+    def score(option: str) -> tuple[bool, int]:
+        """Whether it finds numbers; and how many, less the other cells with digits."""
         cells = [cell for line in sample[-20:] for cell in split(line[:300], option)]
-        return sum(1 if is_number(cell) else -any(map(str.isdigit, cell)) for cell in cells)
+        marks = [1 if is_number(cell) else -any(map(str.isdigit, cell)) for cell in cells]
+        return 1 in marks, sum(marks)
 
     delimiter = delimiter or max(_DELIMITERS, key=score)
     rows = [cells for line in sample if any(map(is_number, cells := split(line, delimiter)))]
@@ -172,16 +140,18 @@ def _row_numbers(lines: list[str], shape: Shape, header: Header, path: Path) -> 
 
 
 def _read_rows(
-    lines: list[str], numbers: list[int], shape: Shape, decimal: str, path: Path, is_on_disk: bool
+    lines: list[str], numbers: list[int], shape: Shape, decimal: str, guard: Guard, is_on_disk: bool
 ) -> pd.DataFrame:
     """Columns of numbers become floats, with NaN for what is missing; others stay text."""
     delimiter, rows, above = shape.delimiter, [lines[i - 1] for i in numbers], numbers[0] - 1
     # pandas would skip on from an odd quote above the rows, and read on below them.
     is_on_disk &= not any(line.count('"') % 2 for line in lines[:above])
-    end = above + len(rows)
+    end, path, size = above + len(rows), guard.path, sum(map(len, lines))
     is_on_disk &= numbers[-1] == end and not "".join(lines[end:]).strip("\n")
 
     def read(width: int) -> pd.DataFrame:
+        area, words = len(rows) * width, len(rows) * (shape.width - len(shape.numeric))
+        guard.check(characters=size, lines=len(lines), numbers=area, words=words, columns=width)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             return pd.read_csv(
@@ -206,6 +176,9 @@ def _read_rows(
         raise ValueError(f"{path} cannot be parsed; check its quotes: {error}") from None
     if len(cells) != len(rows):
         raise ValueError(
-            f"{path} has a quoted cell that runs over the end of a line; remove the line break"
+            f"{path} has a quote that is never closed"
+            + next((f", in line {i}" for i in numbers if lines[i - 1].count('"') % 2), "")
         )
+    # pandas holds each column by itself until a copy joins them, which wide tables soon repay.
+    cells = cells.copy() if cells.shape[1] > len(cells) else cells
     return cells.set_axis(pd.Index(np.array(numbers), name="line"))
