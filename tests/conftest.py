@@ -11,9 +11,14 @@ def device(request):
 
 @pytest.fixture(scope="session")
 def client():
+    import dask
     from distributed import Client, LocalCluster
 
+    # It outlives its tests, and would sample and tick a hundred times a second beside the others.
+    idle = {"worker.profile.enabled": False, "admin.system-monitor.gil.enabled": False}
+    idle |= {"admin.tick.interval": "1s", "admin.system-monitor.interval": "1h"}
     with (
+        dask.config.set({f"distributed.{name}": value for name, value in idle.items()}),
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster,

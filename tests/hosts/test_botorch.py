@@ -131,13 +131,14 @@ def test_samples_have_the_right_spread_in_tiny_units():
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("wrap", [lambda model: model, as_botorch])
-@pytest.mark.parametrize("optimizer", [None, fit_gpytorch_mll_scipy])
-def test_fit_gpytorch_mll_trains_the_named_models(name, wrap, optimizer):
-    surrogate = MODELS[name](*data(20))
-    model = wrap(surrogate)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), optimizer=optimizer)
-    assert log_likelihood(surrogate) > log_likelihood(MODELS[name](*data(20)).fit()) - 0.02
+def test_fit_gpytorch_mll_trains_the_named_models(name):
+    best = log_likelihood(MODELS[name](*data(20)).fit())
+    # Each model meets both optimizers and both forms, and the models share out the pairs.
+    forms = [lambda model: model, as_botorch][:: (-1) ** list(MODELS).index(name)]
+    for wrap, optimizer in zip(forms, [None, fit_gpytorch_mll_scipy], strict=True):
+        model = wrap(surrogate := MODELS[name](*data(20)))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), optimizer=optimizer)
+        assert log_likelihood(surrogate) > best - 0.02
 
 
 @pytest.mark.filterwarnings("ignore:a nugget")

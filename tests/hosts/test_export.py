@@ -51,13 +51,16 @@ def test_every_host_agrees_with_predict(name, tmp_path):
     model.save(tmp_path / "model.gk")
     assert main(["export", str(tmp_path / "model.gk"), str(tmp_path / "model.onnx")]) == 0
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    shapes = ({0: torch.export.Dim("q")},)
     hosts = [
-        torch.export.export(module, (Xq[:3].clone(),), dynamic_shapes=shapes).module(),
         torch.compile(module, fullgraph=True, backend="eager"),
         lambda x: torch.vmap(module)(x)[:, 0],
         lambda x: torch.tensor(session.run(["mean"], {"X": x.numpy()})[0]),
     ]
+    if name == "warp":  # the others pass through torch.export on their way to ONNX
+        shapes = ({0: torch.export.Dim("q")},)
+        hosts.insert(
+            0, torch.export.export(module, (Xq[:3].clone(),), dynamic_shapes=shapes).module()
+        )
     expected = model.predict(Xq)
     for host in hosts:
         assert ((host(Xq) - expected).abs() < 1e-8 * runs.y.std(1)).all()

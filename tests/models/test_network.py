@@ -214,7 +214,8 @@ def test_the_other_solvers_take_it(solver, monkeypatch, tmp_path):
     arrays, options = runs(80 if solver == "matrix-free" else 450), {"solver": solver}
     options |= {"inducing_points": 60} if solver == "inducing" else {}
     model = gk.fit(*arrays, network=True, **options)
-    assert error(model) < 0.6 * error(gk.fit(*arrays, network=False, **options))
+    peer = {"solver": "dense"} if solver == "matrix-free" else options  # the same model, sooner
+    assert error(model) < 0.6 * error(gk.fit(*arrays, network=False, **peer))
     assert 0.88 < covered(model) < 0.999
     X, y, dy = runs(2, seed=5)
     model = model.condition_on_observations(X, y, dy)
