@@ -80,17 +80,19 @@ def real_data(name: str, arrays: Arrays, n: int) -> list[list[object]]:
         "plane": peers.plane,
     }
     rows: list[list[object]] = []
+    ours = math.nan
     for model, fit in models.items():
         runs = 2 * n if fit is peers.botorch_on_values else n
         error, seconds, coverage = np.mean(
             [_score(fit, split(arrays, runs, seed)) for seed in (0, 1)], 0
         )
+        ours = ours if rows else seconds
         rows.append(
             [
                 f"{name}, n={n}" if not rows else "",
                 model,
                 error,
-                seconds,
+                seconds / ours,
                 "" if math.isnan(coverage) else f"{coverage:.0%}",
             ]
         )
@@ -102,7 +104,7 @@ def function(name: str, d: int, seeds: int) -> list[object]:
     ours, base = (
         np.mean([_score(fit, task) for task in tasks], 0) for fit in (_automatic, _gekpls)
     )
-    return [name, d, ours[0], base[0], ours[0] / base[0], ours[1], f"{ours[2]:.0%}"]
+    return [name, d, ours[0], base[0], ours[0] / base[0], f"{ours[2]:.0%}"]
 
 
 def wing_growth(path: Path, plot: Path) -> str:
@@ -113,8 +115,8 @@ def wing_growth(path: Path, plot: Path) -> str:
         tasks = [[split(wing(path, output), n, seed) for seed in (0, 1)] for n in _WING_RUNS]
         ours = np.mean([[_score(_automatic, task) for task in pair] for pair in tasks], 1)
         alone = np.mean([[_score(_on_values, task)[0] for task in pair] for pair in tasks], 1)
-        for n, (error, seconds, coverage), base in zip(_WING_RUNS, ours, alone, strict=True):
-            rows.append([output, n, error, base, seconds, f"{coverage:.0%}"])
+        for n, (error, _, coverage), base in zip(_WING_RUNS, ours, alone, strict=True):
+            rows.append([output, n, error, base, f"{coverage:.0%}"])
         ax.loglog(_WING_RUNS, ours[:, 0], "o-", label="with gradients")
         ax.loglog(_WING_RUNS, alone, "s--", color="0.4", label="values alone")
         ax.set(xlabel="runs", ylabel="held-out NRMSE", title=f"Wing {output.lower()}, 50 inputs")
@@ -122,7 +124,7 @@ def wing_growth(path: Path, plot: Path) -> str:
         ax.set_xticks([], minor=True)
         ax.legend(frameon=False)
     figure.savefig(plot, dpi=100)
-    return table(["Output", "n", "gk.fit", "Values alone", "Seconds", "95% intervals cover"], rows)
+    return table(["Output", "n", "gk.fit", "Values alone", "95% intervals cover"], rows)
 
 
 def spoiled_gradients(seeds: int) -> str:
@@ -214,7 +216,7 @@ def _real(options: argparse.Namespace) -> str:
     outputs = ("Lift", "Drag") if options.wing else ()
     sets = [(f"wing {output.lower()}", wing(options.wing, output), 50) for output in outputs]
     rows = [row for data in (*sets, ("airfoil", airfoil(), 100)) for row in real_data(*data)]
-    return table(["Data", "Model", "NRMSE", "Seconds", "95% intervals cover"], rows)
+    return table(["Data", "Model", "NRMSE", "Time over gk.fit's", "95% intervals cover"], rows)
 
 
 _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
@@ -230,7 +232,6 @@ _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
             "gk.fit NRMSE",
             "GEKPLS NRMSE",
             "Ratio",
-            "Seconds",
             "95% intervals cover",
         ],
         [function(name, d, options.seeds) for name in _FUNCTIONS for d in (50, 100)],

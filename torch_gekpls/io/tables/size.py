@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from ...support.memory import require_memory
 
 # Ten thousand outputs, each with its derivatives in 49 inputs.
@@ -12,7 +14,7 @@ MOST_COLUMNS = 500_000
 # Bytes at the peak, which includes the arrays that a fit is given. A line and a column are each
 # several Python objects, and a cell that is no number is one.
 _PER_CHARACTER, _PER_LINE, _PER_COLUMN, _PER_NUMBER, _PER_WORD = 4, 200, 4000, 40, 100
-_CHUNK_BYTES = 1 << 22
+_CHUNK_BYTES = 1 << 18  # which stay in the cache
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ class Guard:
         while chunk := file.read(_CHUNK_BYTES):
             # One wide character makes Python hold its whole line in up to four bytes for each.
             size += len(chunk) * (1 if chunk.isascii() else 2)
-            lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
+            codes = np.frombuffer(chunk, np.uint8)
+            lines += max(int(np.count_nonzero(codes == end)) for end in b"\n\r")
             self.check(characters=size, lines=lines)
 
 
