@@ -20,6 +20,10 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     text, names = page.read_text(), {}
     for name, block in re.findall(r"```csv (\S+)\n(.*?)```", text, re.DOTALL):
         Path(name).write_text(block)
+    for name, block in re.findall(
+        r"^cat > (\S+) <<END\n(.*?)^END$", text, re.DOTALL | re.MULTILINE
+    ):
+        Path(name).write_text(block)
     for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             with torch.random.fork_rng():
@@ -35,7 +39,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [x.lower().replace(" ", "-").replace("`", "") for x in headings]
 
 
 def spelled(name, member):
@@ -90,12 +94,3 @@ def test_the_reference_has_every_public_name_with_its_arguments():
     sections = (ROOT / "docs/reference.md").read_text().split("\n## ")[1:]
     found = {x.split("`")[1]: set(re.findall(r"^\| `(.*?)` \|", x, re.MULTILINE)) for x in sections}
     assert found == {module: set(names) for module, names in public_names().items()}
-
-
-def test_the_readmes_commands_run_on_the_file_of_command_md(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runs = re.search(r"```csv \S+\n(.*?)```", (ROOT / "docs/command.md").read_text(), re.DOTALL)[1]
-    for name in ("runs.csv", "designs.csv"):
-        Path(name).write_text(runs)
-    lines = re.findall(r"^torch-gekpls (.*)", PAGES[0].read_text(), re.MULTILINE)
-    assert [cli.main(shlex.split(line)) for line in lines] == [0, 0]
