@@ -149,7 +149,7 @@ RACES: dict[str, Callable[[str], Race]] = {
     "10 trials of GEKPLS, P4, n=8": _batch,
     "DirectGEK likelihood and gradient, d=50, n=50": _training_step,
     "gk.fit, log_sum_exp, d=100, n=100": partial(_automatic, False),
-    "1,000 variances of that model": partial(_automatic, True),
+    "1,000 variances of gk.fit, log_sum_exp, d=100, n=100": partial(_automatic, True),
     "KPLSK fit, y2, d=20, n=100": partial(_beside_smt, "y2", 20, 100, gk.KPLSK, peers.smt_kplsk),
 }
 

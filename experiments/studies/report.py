@@ -94,12 +94,10 @@ def _automatic(cells: pd.DataFrame, ours: pd.DataFrame) -> str:
     best = cells.groupby(["problem", "d", runs]).relative_error.min().rename("best")
     rows = ours.join(best, on=["problem", "d", "n"], how="inner").sort_values(["problem", "d", "n"])
     rows["ratio"] = rows.relative_error / rows.best
-    engineering = rows.ratio[rows.problem.str.startswith("P")]
+    # A few rows are fitted to round-off, and would decide any mean.
     summary = (
         f"`gk.fit` is below the best cell in {(rows.ratio < 1).sum()} of {len(rows)} rows. The "
-        "geometric mean ratio is "
-        f"{_geometric_mean(rows.ratio):.2g}, and {_geometric_mean(engineering):.2g} without y1 "
-        "and y2.\n\n"
+        f"median ratio is {rows.ratio.median():.2g}.\n\n"
     )
     columns = ["problem", "d", "n", "best", "relative_error", "ratio"]
     return summary + table(
