@@ -168,6 +168,11 @@ def test_one_row_of_touching_numbers_among_many():
     assert table("a").numbers([0, 1, 2])[101].tolist() == [1.5, -2.5e-100, -3.5]
 
 
+def test_a_date_is_not_two_numbers():
+    Path("a").write_text("day a b\n12.05.2020 1 2\n13.05.2020 3 4\n14.05.2020 5 nan\n")
+    np.testing.assert_array_equal(table("a").numbers([1, 2]), [[1, 2], [3, 4], [5, np.nan]])
+
+
 @pytest.mark.parametrize("form", ["{:.6e}", "{:.4f}", "{!r}", "{:g}", "{:.0f}"])
 def test_a_cut_that_changes_a_number_tenfold_is_doubted_and_a_whole_line_is_not(form):
     for seed in range(10):

@@ -4,6 +4,7 @@ import gzip
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 import torch
@@ -65,6 +66,18 @@ def test_the_refusal_of_gk_fit_does_not_advise_gk_fit(outputs, solver):
     with pytest.raises(ValueError, match="over the limit") as refusal:
         gk.fit(*arrays, solver=solver, memory_limit_gb=1e-4)
     assert "gk.fit" not in str(refusal.value).split("Use ")[1]
+
+
+def test_a_field_is_refused_before_its_search(monkeypatch):
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.field.best_model", None)
+    X, y, dy = data(200, 20)
+    with pytest.raises(ValueError, match="over the limit"):
+        gk.fit(X, y[:, None].expand(-1, 40), dy[:, None].expand(-1, 40, -1), memory_limit_gb=1)
+
+
+def test_suggest_counts_its_bounds(run):
+    np.savez("runs.npz", X=np.ones((1, 5000)), y=[1.0], dy=np.ones((1, 5000)))
+    assert "5,000 inputs" in run("suggest runs.npz --bounds 0:2 --memory-limit-gb 1")[1]
 
 
 def test_matrices_of_the_inputs_count():

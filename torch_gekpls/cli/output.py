@@ -7,12 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from ..models.surrogate import current
 from ..support.files import probe_writable, replacing
-from ..support.memory import default_limit_gb, require_memory
+from ..support.memory import require_memory
 from ..support.reporting import import_extra
 
 _ELEMENTS_PER_CELL = 14  # its arrays, and 20 characters in three copies
@@ -55,8 +54,7 @@ def require_single(model: Any, path: Path) -> None:
 
 def check_result(rows: int, columns: int, limit_gb: float | None) -> None:
     """Before a table of that size is computed."""
-    limit_gb = limit_gb or default_limit_gb(torch.device("cpu"))
-    job = f"a result of {rows:,} rows and {columns:,} columns"
+    job = f"a table of {rows:,} rows by {columns:,}"
     require_memory(_ELEMENTS_PER_CELL * rows * columns, limit_gb, job, "fewer rows at a time")
 
 

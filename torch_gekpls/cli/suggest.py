@@ -15,11 +15,13 @@ from ..optimize import Optimizer
 from ..optimize.constants import MOST_AT_ONCE
 from ..support.checks import integer
 from ..support.lettering import as_typed
+from ..support.memory import require_memory
 from ..support.reporting import listed, warn
 from .inputs import RunTables, pairing_lines, run_files
 from .output import check_picture, check_targets, save_figure, tell, write
 from .ranges import box_of, number
 
+_COPIES = 10  # of the slopes of each run and bound; an estimate
 _PENDING = ("pending", "running", "queued")
 _RULE = re.compile(r"(.+?)\s*(<=|>=|==?|<|>)\s*([^<>=]+)")
 
@@ -35,10 +37,15 @@ def run(options: argparse.Namespace) -> None:
     X, values, slopes = data.X.to_numpy(), data.y.to_numpy() * signs, data.dy * signs[:, None]
     waiting, X, values, slopes = X[is_pending], *(part[~is_pending] for part in (X, values, slopes))
     lines = data.y.index[~is_pending]
+    box, d = box_of(options.bounds, [*data.X]), data.X.shape[1]
+    elements = _COPIES * d * (values.size + np.isfinite(box).any(0).sum())
+    require_memory(
+        elements, options.memory_limit_gb, f"a step in {d:,} inputs", "fewer inputs or runs"
+    )
     settings = {name: getattr(options, name) for name in ("tol", "global_search", "seed")}
     optimizer = Optimizer(
         data.X.iloc[0].to_numpy(),
-        Bounds(*box_of(options.bounds, [*data.X])),
+        Bounds(*box),
         constraints,
         **settings,
     )

@@ -285,11 +285,12 @@ class State:
             return asked
         return choose_backend(self.size, self.memory_limit_gb, exact=True)
 
-    def require_memory(self, model: str) -> None:
+    def require_memory(self, model: str, factors: int | None = None) -> None:
+        """`factors` is how many the fits will share, if not as many as now."""
         fitter = self.recipe.fitter
         size = self.size._replace(besides=fitter.besides(self.runs, self.recipe.metric))
         if self._shares:  # they are factorised in turn, so the work arrays count only once
-            size = size._replace(trials=1 + len(self._alike()) // 2)
+            size = size._replace(trials=1 + (factors or len(self._alike())) // 2)
         self.backend.require_memory(size, self.memory_limit_gb, fitter.job(model, len(self.runs.X)))
 
     @property

@@ -58,10 +58,17 @@ def gigabytes(elements: float) -> float:
     return 8 * elements / 1e9
 
 
-def require_memory(elements: float, limit_gb: float, job: str, instead: str) -> None:
-    """Refuse the job if `elements` float64 numbers exceed the limit."""
+def require_memory(
+    elements: float, limit_gb: float | None, job: str, instead: str, is_partial: bool = False
+) -> None:
+    """Refuse the job if `elements` float64 numbers exceed the limit, by default the CPU's.
+
+    `is_partial` says that only the start of the job was counted.
+    """
+    limit_gb = limit_gb or default_limit_gb(torch.device("cpu"))
     if gigabytes(elements) > limit_gb:
+        size = "more memory" if is_partial else f"about {gigabytes(elements):,.3g} GB of memory"
         raise MemoryLimitError(
-            f"{job} needs about {gigabytes(elements):,.3g} GB of memory, over the limit of "
+            f"{job} needs {size}, over the limit of "
             f"{limit_gb:.3g} GB. Use {instead}, or raise memory_limit_gb."
         )

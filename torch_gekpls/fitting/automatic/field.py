@@ -76,6 +76,7 @@ class _Found:
 
     def lead(self, fits: Tensor) -> None:
         """Choose leaders among the outputs of one trial, for as long as they gain by it."""
+        self._state.require_memory("gk.fit", LEADERS[0])  # now, and not after all the search
         sketch = _sketch(self._state.runs, fits, self._seed)
         spectrum, modes = torch.linalg.eigh(sketch.T @ sketch)
         loadings = (sketch @ modes).square()
@@ -93,6 +94,7 @@ class _Found:
             followers = fits[waiting] if len(gains) < LEADERS[2] else fits[:0]
             self._led(fits[leader], followers)
             after = float(self._error[fits[leader]])
+            self._state.require_memory("gk.fit", len(gains) + 1 + int(unrelated.sum()))
             gains.append((before + NEGLIGIBLE_ERROR) / (after + NEGLIGIBLE_ERROR))
             unlike = unlike.minimum(1 - (sketch @ sketch[leader]).square()).clamp_min(0)
             need = self._error[fits] * unlike.sqrt()

@@ -11,9 +11,8 @@ _OPENS = re.compile(r'(?:^|[,;|\t ])"(?:[^"]|"")*+$')
 _CLOSES = re.compile(r'(?:[^"]|"")*+"(?=[,;|\t ]|$)')
 _MOST_BREAKS = 100  # in one row; beyond them, the quote is a stray one
 # Fortran's fixed widths leave no room before a sign. With one decimal it may be a range, 0.5-0.7.
-_TOUCHING = re.compile(
-    r"(?<![^\s])(?:[-+]?\d*\.\d\d++(?:[eEdD][-+]\d++|[-+]\d{3}(?![\d.]))?+){2,}+(?!\S)"
-)
+_FIELD = r"\d*+\.\d\d++(?:[eEdD][-+]\d++|[-+]\d{3}(?![\d.]))?+"
+_TOUCHING = re.compile(rf"(?<!\S)[-+]?{_FIELD}(?:[-+]{_FIELD})++(?!\S)")
 _BEFORE_SIGN = re.compile(r"(?<=\d)(?=[-+]\d*\.)")
 _PARTS = re.compile(r"[-+]?(\d*)([.,]\d*)?(?:[eEdD]([-+]?\d*))?")
 # A lost digit or exponent changes a number tenfold, so it lands this far from the others at least.

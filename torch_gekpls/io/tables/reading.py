@@ -10,9 +10,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
-import torch
-
-from ...support.memory import MemoryLimitError, default_limit_gb
+from ...support.memory import MemoryLimitError
 from ...support.reporting import listed
 from .arrays import read_hdf5, read_matlab, read_npy, read_npz
 from .decoding import read_text
@@ -36,13 +34,9 @@ _READERS = {
 _MOST_LAYERS = 5  # a workbook in a zip in a gzip has three, and an archive can hold itself
 
 
-def guard_of(path: Path, dialect: Dialect) -> Guard:
-    return Guard(path, dialect.memory_limit_gb or default_limit_gb(torch.device("cpu")))
-
-
 def read_table(path: Path, dialect: Dialect) -> Table:
     """Without any rows of totals. `-` is standard input."""
-    guard = guard_of(path, dialect)
+    guard = Guard(path, dialect.memory_limit_gb)
     with path.open("rb") if path != STANDARD_INPUT else nullcontext(_standard_input()) as file:
         is_file = path != STANDARD_INPUT and file.seekable()
         return without_summaries(_read(file if is_file else guard.whole(file), dialect, guard))

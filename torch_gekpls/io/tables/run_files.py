@@ -11,7 +11,8 @@ import numpy as np
 from .arrays import side_by_side
 from .numbers import is_number
 from .pairing import shared_start
-from .reading import guard_of, read_table
+from .reading import read_table
+from .size import Guard
 from .table import Dialect, Table, is_id, key
 
 _COUNTER = re.compile(r"i?_?(var(iable)?|dv|param(eter)?)[ _]?(no|number|index|id)?")
@@ -24,7 +25,7 @@ def read_gradients(
     if path.exists() or not re.search(r"[*?]", str(path)):
         return read_table(path, dialect), selectors
     paths, order = _in_order(path, runs)
-    guard, first = guard_of(path, dialect), read_table(Path(paths[0]), dialect)
+    guard, first = Guard(path, dialect.memory_limit_gb), read_table(Path(paths[0]), dialect)
     wanted = first.split(selectors) or (["grad*"] if len(first.names) > 1 else ["1"])
     columns = list(dict.fromkeys(column for text in wanted for column in first.find(text)))
     names, labels = [first.names[column] for column in columns], _row_labels(first, columns)

@@ -20,7 +20,7 @@ _CHUNK_BYTES = 1 << 18  # which stay in the cache
 @dataclass(frozen=True)
 class Guard:
     path: Path
-    limit_gb: float
+    limit_gb: float | None
 
     def check(
         self,
@@ -31,6 +31,7 @@ class Guard:
         words: float = 0,
         columns: int = 0,
         cause: str = "",
+        is_partial: bool = False,
     ) -> None:
         if columns > MOST_COLUMNS:
             raise TooManyColumns(
@@ -39,13 +40,13 @@ class Guard:
         size = _PER_CHARACTER * characters + _PER_LINE * lines + _PER_COLUMN * columns
         size += _PER_NUMBER * numbers + _PER_WORD * words
         job = f"unpacking {self.path} into a table{cause}"
-        require_memory(size / 8, self.limit_gb, job, "fewer rows or columns")
+        require_memory(size / 8, self.limit_gb, job, "fewer rows or columns", is_partial)
 
     def whole(self, stream: IO[bytes]) -> io.BytesIO:
         """Of a pipe or a compressed file, neither of which declares its size reliably."""
         kept = io.BytesIO()
         while chunk := stream.read(_CHUNK_BYTES):
-            self.check(characters=kept.tell() + len(chunk))
+            self.check(characters=kept.tell() + len(chunk), is_partial=True)
             kept.write(chunk)
         kept.seek(0)
         return kept
@@ -59,7 +60,7 @@ class Guard:
             size += len(chunk) * (1 if chunk.isascii() else 2)
             codes = np.frombuffer(chunk, np.uint8)
             lines += max(int(np.count_nonzero(codes == end)) for end in b"\n\r")
-            self.check(characters=size, lines=lines)
+            self.check(characters=size, lines=lines, is_partial=True)
 
 
 class TooManyColumns(ValueError):

@@ -45,7 +45,7 @@ def read_xlsx(archive: zipfile.ZipFile, file: IO[bytes], name: str | None, guard
         for row in sheet.iter_rows():
             if (passed := passed + len(row)) and row:
                 far = _reaching(row[-1].row, row[-1].column) if row[-1] is not blank else ""
-                guard.check(characters=2 * passed, cause=far)
+                guard.check(characters=2 * passed, cause=far, is_partial=True)
                 yield from (cell for cell in row if cell is not blank)
 
     @cache
@@ -112,7 +112,7 @@ def _texts(cells: Cells, guard: Guard) -> tuple[np.ndarray, list[str]]:
             places += row, column
             texts.append(text)
             if (size := size + len(text)) > checked:
-                guard.check(characters=size, words=len(texts), numbers=len(texts))
+                guard.check(characters=size, words=len(texts), numbers=len(texts), is_partial=True)
                 checked = size + size // 10
     return np.array(places, int).reshape(-1, 2), texts
 
