@@ -43,12 +43,12 @@ def fitted_by_name(
 
 def _refitted(make: Maker, X: pd.DataFrame, seed: int) -> Tensor:
     """Each run's prediction (k, n), by length scales that have not seen it."""
-    folds, means = (
-        np.array_split(np.random.default_rng(seed).permutation(len(X)), min(len(X), _FOLDS)),
-        [],
-    )
-    for fold in folds:
-        with silenced():
-            model = make(np.setdiff1d(np.arange(len(X)), fold)).fit(seed)
-        means.append(model.predict(X.iloc[fold]).reshape(len(fold), -1))
-    return torch.cat(means)[np.concatenate(folds).argsort()].T
+    order = np.random.default_rng(seed).permutation(len(X))
+
+    def predicted(fold: np.ndarray) -> Tensor:
+        model = make(np.setdiff1d(order, fold)).fit(seed)
+        return model.predict(X.iloc[fold]).reshape(len(fold), -1)
+
+    with silenced():
+        means = [*map(predicted, np.array_split(order, min(len(X), _FOLDS)))]
+    return torch.cat(means)[order.argsort()].T

@@ -53,10 +53,11 @@ def paired(
     is_named = source.has_header and inputs.table.has_header
     ordered, found = is_listed or not is_named or bool(source.arrays), []
     for share in _per_output(source, groups, inputs, outputs, ordered):
-        block = Selection(source, share.columns).block
-        # The numbers of an array's columns are only those of another array's.
-        counts = block is not None and not any("/" in label for label in share.labels)
-        tells = is_named and not (counts and inputs.block is None)
+        own = Selection(source, share.columns)
+        block, suffix = own.block, share.labels[0].removeprefix(own.owners[0])
+        # A column's place in its array is no name, and can only match a place in another array.
+        is_placed = block is not None and suffix.replace("_", "").isdecimal()
+        tells = is_named and not (is_placed and inputs.block is None)
         if not (axes := pair_with_inputs(share.labels, inputs.names) if tells else None):
             axes = _in_order(share.labels, inputs.names, ordered)
             if tells and (stray := misplaced(share.labels, inputs.names)):

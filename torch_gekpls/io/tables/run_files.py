@@ -43,7 +43,7 @@ def read_gradients(
         slopes = table.checked_numbers(own, gaps=True)
         gradients.append(slopes[[rows[label] for label in labels]] if labels else slopes)
     # One that is called GRADIENT, or nothing, says no more than that.
-    names = names if len(names) > 1 or re.search(r"[\W_]", names[0]) else ["dy"]
+    names = ["dy"] if re.fullmatch(r"grad(ient)?s?|column\d+", key(",".join(names))) else names
     stacked = np.moveaxis(np.stack(gradients), 2, 0)
     stacked = stacked[..., 0] if len(first.cells) == 1 else stacked  # a column for each input
     table = side_by_side(dict(zip(names, stacked, strict=True)), path, guard)
