@@ -1,5 +1,6 @@
 """`gk.fit` on many outputs."""
 
+from dataclasses import replace
 from functools import cache
 
 import pandas as pd
@@ -55,15 +56,18 @@ def test_it_is_as_good_as_separate_fits_with_few_factors_and_its_intervals_cover
 
 
 def test_shared_factors_give_what_a_factor_for_each_output_does():
+    # At the fitted length scales the matrices are nearly singular, and the rows' order shows.
     state = current(fitted())
+    shorter = replace(state.fit.parameters, theta=state.fit.parameters.theta + 5)
+    state = state.changed(parameters=shorter)
     plain, x = (
         DenseSolver.solve(state.observations, state.fit.process()),
         state.fit.inputs(Xq[None, :9].expand(40, -1, -1)),
     )
-    close(state.solver.mean.values(x), plain.mean.values(x), 1e-6)
-    close(state.solver.mean.gradients(x), plain.mean.gradients(x), 1e-6)
-    close(state.solver.variance(x), plain.variance(x), 1e-3)
-    close(state.solver.covariance(x[:, None]), plain.covariance(x[:, None]), 1e-3)
+    close(state.solver.mean.values(x), plain.mean.values(x))
+    close(state.solver.mean.gradients(x), plain.mean.gradients(x))
+    close(state.solver.variance(x), plain.variance(x))
+    close(state.solver.covariance(x[:, None]), plain.covariance(x[:, None]))
     for ours, theirs in zip(state.solver.held_out(0), plain.held_out(0), strict=True):
         close(ours, theirs, 1e-3)
 

@@ -223,16 +223,18 @@ def test_the_other_solvers_take_it(solver, monkeypatch, tmp_path):
     close(gk.load(tmp_path / "model").as_module()(Xq), model.predict(Xq), 1e-5)
 
 
-def test_a_worker_trains_it(briefly):
+def test_a_worker_trains_it(monkeypatch):
+    shorten(monkeypatch, 200)
     local = {"processes": False, "dashboard_address": None, "set_as_default": False}
     with Client(n_workers=1, **local) as client, get_task_stream(client) as stream:
-        model = gk.fit(*runs(60), network=True, client=client)
+        model = gk.fit(*runs(100), network=True, client=client)
     assert len(stream.data) == 1
-    assert error(model) < 0.7 * error(gk.fit(*runs(60)))
+    assert error(model) < 0.7 * error(gk.fit(*runs(100)))
 
 
-def test_the_command_passes_the_option_on(tmp_path, briefly):
-    X, y, dy = runs(60)
+def test_the_command_passes_the_option_on(tmp_path, monkeypatch):
+    shorten(monkeypatch, 200)  # with fewer steps and runs, round-off decides whether it helps
+    X, y, dy = runs(100)
     rows = (",".join(map(repr, row)) for row in torch.column_stack([X, y, dy]).tolist())
     (tmp_path / "runs.csv").write_text("\n".join(["x1,x2,x3,x4,f,g1,g2,g3,g4", *rows, ""]))
     flags = ["fit", tmp_path / "runs.csv", "--inputs", "x*", "--output", "f", "--gradients", "g*"]
