@@ -39,7 +39,7 @@ _INTERVAL_CASES = (
 )
 
 
-def _automatic(task: Task) -> peers.Predictor:
+def automatic(task: Task) -> peers.Predictor:
     return gk.fit(task.X, task.y, task.dy, bounds=task.bounds).predict
 
 
@@ -64,7 +64,7 @@ def _score(fit: Callable[[Task], peers.Predictor], task: Task) -> list[float]:
     predict, seconds = timed(lambda: fit(task))
     mean = predict(task.X_test)
     coverage = math.nan
-    if fit in (_automatic, _with_network):
+    if fit in (automatic, _with_network):
         model = predict.__self__  # type: ignore[attr-defined]
         coverage = task.coverage(mean, model.predict_variance(task.X_test, noise=True))
     return [task.nrmse(mean), seconds, coverage]
@@ -72,7 +72,7 @@ def _score(fit: Callable[[Task], peers.Predictor], task: Task) -> list[float]:
 
 def real_data(name: str, arrays: Arrays, n: int) -> list[list[object]]:
     models = {
-        "gk.fit": _automatic,
+        "gk.fit": automatic,
         "our GEKPLS": _gekpls,
         "SMT GEKPLS": peers.smt_gekpls,
         "SMT GENN": peers.smt_genn,
@@ -101,9 +101,7 @@ def real_data(name: str, arrays: Arrays, n: int) -> list[list[object]]:
 
 def function(name: str, d: int, seeds: int) -> list[object]:
     tasks = [synthetic(name, d, 100, seed, 1000) for seed in range(seeds)]
-    ours, base = (
-        np.mean([_score(fit, task) for task in tasks], 0) for fit in (_automatic, _gekpls)
-    )
+    ours, base = (np.mean([_score(fit, task) for task in tasks], 0) for fit in (automatic, _gekpls))
     return [name, d, ours[0], base[0], ours[0] / base[0], f"{ours[2]:.0%}"]
 
 
@@ -113,7 +111,7 @@ def wing_growth(path: Path, plot: Path) -> str:
     rows: list[list[object]] = []
     for ax, output in zip(axes, ("Lift", "Drag"), strict=True):
         tasks = [[split(wing(path, output), n, seed) for seed in (0, 1)] for n in _WING_RUNS]
-        ours = np.mean([[_score(_automatic, task) for task in pair] for pair in tasks], 1)
+        ours = np.mean([[_score(automatic, task) for task in pair] for pair in tasks], 1)
         alone = np.mean([[_score(_on_values, task)[0] for task in pair] for pair in tasks], 1)
         for n, (error, _, coverage), base in zip(_WING_RUNS, ours, alone, strict=True):
             rows.append([output, n, error, base, f"{coverage:.0%}"])

@@ -6,23 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-import torch_gekpls as gk
-
 from ..machine import describe
 from ..markdown import table
 from ..studies.figures import add_legend, new_figure
 from . import peers
-from .data import Arrays, Task, airfoil, split, wing
+from .accuracy import automatic
+from .data import Arrays, airfoil, split, wing
 
 _RUNS = (25, 50, 100, 150)
 
 
-def _ours(task: Task) -> peers.Predictor:
-    return gk.fit(task.X, task.y, task.dy, bounds=task.bounds).predict
-
-
 _MODELS = {
-    "torch-gekpls": (_ours, {"color": "tab:blue", "marker": "o", "lw": 3}),
+    "torch-gekpls": (automatic, {"color": "tab:blue", "marker": "o", "lw": 3}),
     "SMT's GEKPLS": (peers.smt_gekpls, {"color": "tab:orange", "marker": "s"}),
     "SMT's neural network": (peers.smt_genn, {"color": "tab:green", "marker": "^"}),
     "BoTorch, without gradients": (peers.botorch_on_values, {"color": "0.5", "marker": "x"}),

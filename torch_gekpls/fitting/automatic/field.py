@@ -34,7 +34,7 @@ from ..constants import (
 )
 from ..fit import Fit
 from ..objective import Objective
-from ..parts import Facts
+from ..parts import Facts, Metric
 from ..sharing import alike_fits
 from ..state import Effort, State
 from .fitter import Automatic, Validated, best_model, blank_fit, held_out_count, reported, screened
@@ -43,6 +43,12 @@ from .report import skill_warning
 
 class Field(Automatic):
     shares_factors = True
+
+    def besides(self, runs: Runs, metric: Metric) -> float:
+        """One output is searched at a time, and all have axes."""
+        B, n, d = runs.X.shape
+        each = (4 * d**2 + 8 * n * d) * (runs.dy is not None) + 30 * n
+        return self._search_elements(runs) + B * each
 
     def fit(self, state: State, effort: Effort) -> State:
         runs = without_absurd_runs(state.runs, in_most_outputs=True)

@@ -81,11 +81,13 @@ class Automatic(ExactOrBlocks):
 
     def besides(self, runs: Runs, metric: Metric) -> float:
         B, n, d = runs.X.shape
+        return B * (self._search_elements(runs) + 4 * n * d)
+
+    def _search_elements(self, runs: Runs) -> int:
+        """Of one fit."""
+        _, n, d = runs.X.shape
         rows = min(n * (1 if runs.dy is None else 1 + d), BLOCK_ROWS * MOST_BLOCKS)
-        search = SEARCH_ELEMENTS_PER_ROW * rows + AXES_COPIES * d**2 * (runs.dy is not None)
-        if self.shares_factors:  # one output is searched at a time, and all have axes
-            return search + B * (4 * d**2 + 8 * n * d) * (runs.dy is not None) + 30 * B * n
-        return B * (search + 4 * n * d)
+        return SEARCH_ELEMENTS_PER_ROW * rows + AXES_COPIES * d**2 * (runs.dy is not None)
 
     def first_warning(self, state: State) -> None:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...support.memory import require_memory
 
-# Ten thousand outputs, each with its derivatives in 49 inputs.
+# Room for 5,000 outputs, each with its derivatives in nearly 100 inputs.
 MOST_COLUMNS = 500_000
 # Bytes at the peak, which includes the arrays that a fit is given. A line and a column are each
 # several Python objects, and a cell that is no number is one.

@@ -22,25 +22,20 @@ def only_points(lines: list[str], path: Path) -> list[str]:
     for index, line in enumerate(lines):
         if start := _START.match(line):
             end = index + 1
-            while end < len(lines) and _SETTINGS.match(lines[end]) and not _is_names(lines[end]):
+            while (
+                end < len(lines) and _SETTINGS.match(lines[end]) and not VARIABLES.match(lines[end])
+            ):
                 end += 1
             record = "".join(lines[index:end])
-            left = _points(record, f"{path}, line {index + 1}") if _is_zone(start) else 0
+            is_zone = start[1].upper() == "ZONE"
+            left = _points(record, f"{path}, line {index + 1}") if is_zone else 0
             kept[index:end] = [x if RECORD.match(x) else "\n" for x in lines[index:end]]
         elif kept[index].strip() and not (RECORD.match(line) or COMMENT.match(line)):
-            if _is_names(line):
+            if VARIABLES.match(line):
                 left = math.inf
             elif (left := left - 1) < 0:
                 kept[index] = "\n"
     return kept if kept != lines else lines
-
-
-def _is_zone(start: re.Match[str]) -> bool:
-    return start[1].upper() == "ZONE"
-
-
-def _is_names(line: str) -> bool:
-    return bool(VARIABLES.match(line))
 
 
 def _points(record: str, place: str) -> float:
