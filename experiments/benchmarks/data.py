@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,9 @@ class Task:
     bounds: np.ndarray
 
     def nrmse(self, predicted: Any) -> float:
-        return float(np.sqrt(np.mean((np.ravel(predicted) - self.y_test) ** 2)) / self.y_test.std())
+        """Of a constant function, the plain RMSE."""
+        error = np.sqrt(np.mean((np.ravel(predicted) - np.ravel(self.y_test)) ** 2))
+        return float(error / (self.y_test.std() or 1.0))
 
     def relative_error(self, predicted: Any) -> float:
         return float(
@@ -38,9 +40,12 @@ class Task:
 
     def coverage(self, predicted: Any, variance: Any) -> float:
         """The share of test values inside their 95% intervals."""
-        return float(
-            np.mean(np.abs(np.ravel(predicted) - self.y_test) <= 1.96 * np.sqrt(np.ravel(variance)))
-        )
+        misses = np.abs(np.ravel(predicted) - np.ravel(self.y_test))
+        return float(np.mean(misses <= 1.96 * np.sqrt(np.ravel(variance))))
+
+    def in_own_box(self) -> Task:
+        """With the range of the runs for bounds."""
+        return replace(self, bounds=np.stack([self.X.min(0), self.X.max(0)]))
 
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -55,12 +60,31 @@ def wing(path: Path, output: str) -> Arrays:
     return X, table[output].to_numpy(), dy
 
 
-def airfoil() -> Arrays:
-    """The airfoil drag database that ships inside SMT."""
+def archived(path: Path) -> Arrays:
+    """From a NumPy archive of X, y and dy."""
+    with np.load(path) as arrays:
+        return arrays["X"], arrays["y"], arrays["dy"]
+
+
+def _smt_example(name: str) -> Path:
     spec = find_spec("smt")
     if spec is None or spec.origin is None:
-        raise ImportError("the airfoil data comes with SMT: pip install 'torch-gekpls[bench]'")
-    folder = Path(spec.origin).parent / "examples" / "airfoil_parameters"
+        raise ImportError("this data comes with SMT: pip install 'torch-gekpls[bench]'")
+    return Path(spec.origin).parent / "examples" / name
+
+
+def engine(output: int) -> Arrays:
+    """The thrust (0) or the fuel consumption (1) of the B777 engine that ships inside SMT."""
+    X, y, dy = (
+        np.loadtxt(_smt_example("b777_engine") / f"b777_engine_{name}.dat")
+        for name in ("inputs", "outputs", "derivs")
+    )
+    return X.reshape(-1, 3), y.reshape(-1, 2)[:, output], dy.reshape(-1, 2, 3)[:, output]
+
+
+def airfoil() -> Arrays:
+    """The airfoil drag database that ships inside SMT."""
+    folder = _smt_example("airfoil_parameters")
     runs, dy = (
         pd.read_csv(folder / name, sep=";", header=None).to_numpy()
         for name in ("cd_x_y.csv", "cd_dy.csv")

@@ -5,12 +5,14 @@ from __future__ import annotations
 import multiprocessing
 import statistics
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
 import psutil
 import torch
+from threadpoolctl import threadpool_limits
 
 from ..machine import timed
 
@@ -63,3 +65,20 @@ def in_new_process(function: Callable[..., Result], *arguments: Any) -> Result:
     """Memory that an earlier job freed would hide this one's."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def _on_one_thread() -> None:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+
+
+def workers() -> ProcessPoolExecutor:
+    """A silent process of one thread for each of torch's threads."""
+    spawn = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(torch.get_num_threads(), spawn, _on_one_thread)
+
+
+def in_parallel(job: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    with workers() as pool:
+        return list(pool.map(job, items))

@@ -1,18 +1,13 @@
 """The runs that `torch_gekpls.optimize` needs, beside SciPy's methods, Uno, IPOPT and NLopt."""
 
 import argparse
-import multiprocessing
 import statistics
-import warnings
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from botorch.test_functions import Hartmann
 from scipy.optimize import (
     Bounds,
@@ -22,7 +17,6 @@ from scipy.optimize import (
     rosen,
     rosen_der,
 )
-from threadpoolctl import threadpool_limits
 
 from torch_gekpls import optimize
 from torch_gekpls.plots import plot_history
@@ -30,7 +24,7 @@ from torch_gekpls.problems import Problem
 
 from ..machine import describe, timed
 from ..markdown import table
-from ..studies.figures import add_legend, new_figure
+from ..studies.figures import add_legend, draw_profile, new_figure
 from .cutest import (
     CONSTRAINED,
     MISS,
@@ -44,7 +38,7 @@ from .cutest import (
     runs_until,
 )
 from .engineering import ENGINEERING
-from .measure import cholesky_job, interleaved
+from .measure import cholesky_job, in_parallel, interleaved
 from .optimiser_peers import PEERS
 from .wing import Wing
 
@@ -53,24 +47,12 @@ _NOISY = ("BROWNAL", "DIXMAANK", "FREUROTH_10", "POWER_20", "TOINTQOR")
 _NOISY_BUDGET, _GLOBAL_BUDGETS, _WING_BUDGET = 100, (30, 50, 100), 250
 
 
-def _alone() -> None:
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    threadpool_limits(1)
-
-
-def _each(job: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(torch.get_num_threads(), spawn, _alone) as pool:
-        return list(pool.map(job, items))
-
-
 def cutest(images: Path) -> None:
     figure, (axes,) = new_figure(1, 2, 3.0, 4.2)
     sets, rows = {"Bounds at most": UNCONSTRAINED, "Constrained": CONSTRAINED}, []
     for ax, (kind, parts) in zip(axes, sets.items(), strict=True):
         counts = {
-            part: pd.DataFrame(_each(runs_needed, names.split()), names.split())
+            part: pd.DataFrame(in_parallel(runs_needed, names.split()), names.split())
             for part, names in parts.items()
         }
         everything = pd.concat(counts.values())
@@ -91,15 +73,9 @@ def cutest(images: Path) -> None:
 
 
 def _profile(ax: Any, kind: str, counts: pd.DataFrame) -> None:
-    """Dolan and Moré's performance profile; BFGS's share is of the problems without bounds."""
-    factors = np.geomspace(1, 8, 200)
-    for method in counts:
-        own = counts[method].dropna()
-        ratios = (own / counts.min(axis=1)[own.index]).where(own < MISS, np.inf)
-        shares = [(ratios <= factor).mean() for factor in factors]
-        ax.step(factors, shares, f"C{_METHODS.index(method)}", label=method, where="post")
-    ax.set_xscale("log", base=2)
-    ax.set(title=f"{kind}: {len(counts)} problems", ylim=(0, 1), ylabel="share solved")
+    ratios = counts.div(counts.min(axis=1), axis=0).mask(counts >= MISS, np.inf)
+    draw_profile(ax, ratios, _METHODS, most=8)
+    ax.set(title=f"{kind}: {len(counts)} problems", ylabel="share solved")
     ax.set(xlabel="runs, over the fewest of any method")
 
 
@@ -111,7 +87,7 @@ def engineering(_: Path) -> None:
     rows: list[list[Any]] = []
     for part, problems in ENGINEERING.items():
         counts = pd.DataFrame(
-            _each(_engineering_runs, [(part, name) for name in problems]), [*problems]
+            in_parallel(_engineering_runs, [(part, name) for name in problems]), [*problems]
         )
         rows += [[name, *map(int, row)] for name, row in counts.iterrows()]
         ratios = (
@@ -142,7 +118,7 @@ def _wing_runs(method: str) -> np.ndarray:
 
 def wing(images: Path) -> None:
     methods = ["ours", "SLSQP, scaled", "SLSQP, unscaled"]
-    runs = dict(zip(methods, _each(_wing_runs, methods), strict=True))
+    runs = dict(zip(methods, in_parallel(_wing_runs, methods), strict=True))
     best = min(feasible_values(found).min() for found in runs.values())
     rows = [
         [method, runs_until(values, 1.001 * best), len(values), values.min()]
@@ -176,7 +152,7 @@ def _noisy_gaps(case: tuple[str, str, int]) -> list[float]:
 
 def noise(_: Path) -> None:
     cases = [(name, flaw, seed) for flaw in ("noise", "bias") for name in _NOISY for seed in (0, 1)]
-    logs = pd.DataFrame(np.log(_each(_noisy_gaps, cases)), pd.MultiIndex.from_tuples(cases))
+    logs = pd.DataFrame(np.log(in_parallel(_noisy_gaps, cases)), pd.MultiIndex.from_tuples(cases))
     rows = [
         [name, flaw, *gaps, gaps[1] / gaps[0]]
         for flaw, group in logs.groupby(level=1, sort=False)
@@ -206,7 +182,7 @@ def _runs_to_hartmann(seed: int) -> list[int]:
 
 
 def global_search(_: Path) -> None:
-    needed = np.array(_each(_runs_to_hartmann, range(40)))
+    needed = np.array(in_parallel(_runs_to_hartmann, range(40)))
     rows = [[budget, *(needed <= budget).sum(0)] for budget in _GLOBAL_BUDGETS]
     print(table(["Runs", "Ours, of 40", "Restarted L-BFGS-B"], rows))
 

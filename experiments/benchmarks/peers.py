@@ -33,9 +33,9 @@ def _smt(kind: str, task: Task, gradients: bool, **options: Any) -> Any:
 
 
 def smt_gekpls(task: Task, **options: Any) -> Predictor:
-    return _smt(
-        "GEKPLS", task, True, xlimits=task.bounds.T, extra_points=5, **options
-    ).predict_values
+    kept = min(5, task.X.shape[1])
+    model = _smt("GEKPLS", task, True, xlimits=task.bounds.T, extra_points=kept, **options)
+    return model.predict_values
 
 
 def smt_kplsk(task: Task, **options: Any) -> Predictor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,19 @@ def new_figure(rows: int, columns: int, height: float = 2.7, width: float = 3.4)
         (width * columns, height * rows + 0.5), layout="constrained"
     )
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_profile(ax: Any, ratios: pd.DataFrame, methods: Sequence[str], most: float) -> None:
+    """Dolan and Moré's performance profile, from each method's cost over the least.
+
+    A share is of the rows where the method has no NaN. Its place in `methods` sets its colour.
+    """
+    factors = np.geomspace(1, most, 200)
+    for method in ratios:
+        shares = [(ratios[method].dropna() <= factor).mean() for factor in factors]
+        ax.step(factors, shares, f"C{methods.index(method)}", label=method, where="post")
+    ax.set_xscale("log", base=2)
+    ax.set(ylim=(0, 1))
 
 
 def add_legend(figure: Any) -> Any:

@@ -1,0 +1,1 @@
+"""`gk.fit` on problems that others wrote, beside two plain models."""
