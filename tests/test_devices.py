@@ -8,7 +8,7 @@ import torch_gekpls as gk
 from tests.helpers import FITTED, data, two_outputs, uniform
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.problems import get_problem
-from torch_gekpls.solvers.conjugate_gradients import CHECK_EVERY
+from torch_gekpls.solvers.matrix_free.conjugate_gradients import CHECK_EVERY
 from torch_gekpls.support import tensors
 from torch_gekpls.support.reporting import listening
 

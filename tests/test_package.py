@@ -9,8 +9,8 @@ from pathlib import Path
 import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
-LAYERS = ["support", "data", "kernels", "solvers", "fitting", "io", "models", "problems"]
-LAYERS += ["design", "optimize", "botorch", "openmdao", "cli"]
+LAYERS = ["support", "data", "kernels", "solvers", "state", "io", "fitting", "models"]
+LAYERS += ["problems", "design", "optimize", "botorch", "openmdao", "cli"]
 
 
 def depth(name):

@@ -14,8 +14,8 @@ from tests.helpers import FITTED, close, data, two_outputs, uniform
 from torch_gekpls.io import archive
 from torch_gekpls.models.posterior import Posterior
 from torch_gekpls.models.surrogate import current
-from torch_gekpls.solvers import matrix_free
 from torch_gekpls.solvers.dense import DenseSolver
+from torch_gekpls.solvers.matrix_free import solver as matrix_free
 
 SAVED = Path(__file__).with_name("saved")
 FIRST_RELEASED = [path.stem for path in sorted(SAVED.glob("format1/*.gk"))]

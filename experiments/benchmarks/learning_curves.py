@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import torch_gekpls as gk
 from torch_gekpls.solvers.dense import Dense
-from torch_gekpls.solvers.patches import exact_runs
+from torch_gekpls.solvers.patches.solver import exact_runs
 from torch_gekpls.solvers.protocols import Size
 
 from ..markdown import table

@@ -10,10 +10,10 @@ from tests.helpers import close, data, uniform, universal_kriging
 from torch_gekpls.data.runs import check_runs
 from torch_gekpls.fitting.automatic import discrepancy
 from torch_gekpls.fitting.automatic.transforms import Transform, TransformSearch
-from torch_gekpls.fitting.block_likelihood import BlockLikelihood
-from torch_gekpls.fitting.blocks import Blocks
-from torch_gekpls.fitting.estimation import ModelSpec, Search
-from torch_gekpls.fitting.optimisers.scoring import FisherScoring
+from torch_gekpls.fitting.likelihood.block_likelihood import BlockLikelihood
+from torch_gekpls.fitting.likelihood.blocks import Blocks
+from torch_gekpls.fitting.likelihood.scoring import FisherScoring
+from torch_gekpls.fitting.likelihood.search import ModelSpec, Search
 
 
 def searched(kind, level=1):

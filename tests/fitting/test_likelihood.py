@@ -6,8 +6,8 @@ import torch
 
 import torch_gekpls as gk
 from tests.helpers import KERNELS, MODELS, VALUE_MODELS, close, data, log_likelihood, uniform
-from torch_gekpls.fitting.optimisers.bracket import bracketed_search
-from torch_gekpls.fitting.optimisers.quasi_newton import minimise
+from torch_gekpls.fitting.named.minimisers.bracket import bracketed_search
+from torch_gekpls.fitting.named.minimisers.quasi_newton import minimise
 from torch_gekpls.models.prior import training_rows
 from torch_gekpls.models.surrogate import current
 

@@ -11,7 +11,7 @@ from torch_gekpls.sklearn import GEKRegressor
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_estimator_checks_pass(monkeypatch):
-    monkeypatch.setattr("torch_gekpls.fitting.network.training.STEPS", (20, 20))
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.network.training.STEPS", (20, 20))
     results = check_estimator(GEKRegressor(), on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
     assert len(results) > 40

@@ -13,11 +13,11 @@ from tests.helpers import (
     wavy,
     with_gradient,
 )
-from torch_gekpls.fitting import state as state_module
 from torch_gekpls.models.posterior import Posterior
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense
+from torch_gekpls.state import state as state_module
 from torch_gekpls.support.reporting import listening
 
 

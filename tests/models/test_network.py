@@ -11,12 +11,13 @@ import torch_gekpls as gk
 from tests.helpers import close, data, uniform, with_gradient
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.cli import main
-from torch_gekpls.fitting.network import training, weighing
-from torch_gekpls.fitting.network.loss import Batch, loss_gradients
+from torch_gekpls.fitting.automatic.network import training, weighing
+from torch_gekpls.fitting.automatic.network.loss import Batch, loss_gradients
 from torch_gekpls.kernels.network import folds
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
-from torch_gekpls.solvers import dense, patches
+from torch_gekpls.solvers import dense
+from torch_gekpls.solvers.patches import solver as patches
 
 Xq = uniform(600, 4, seed=1)
 pytestmark = pytest.mark.filterwarnings("ignore:dy contradicts")

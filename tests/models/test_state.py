@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 import torch_gekpls as gk
 from tests.helpers import FITTED, close, data, uniform
 from torch_gekpls.data.observations import Sites
-from torch_gekpls.fitting.parameters import Parameters
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.solvers import backends, dense
 from torch_gekpls.solvers.process import PosteriorMean
 from torch_gekpls.solvers.protocols import Backend
+from torch_gekpls.state.parameters import Parameters
 from torch_gekpls.support.memory import require_memory
 
 Xq = uniform(5, 3, seed=1)

@@ -12,7 +12,7 @@ from torch_gekpls.botorch import as_botorch
 from torch_gekpls.fitting.automatic.gains import input_integrals
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
-from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums
+from torch_gekpls.solvers.inducing.solver import InducingSolver, weighted_sums
 
 Xq = uniform(400, 3, seed=1)
 WIDTHS = torch.tensor([20.0, 0.1, 3.0], dtype=torch.float64)

@@ -8,12 +8,12 @@ import torch
 from scipy.optimize import linprog
 from torch.func import jacrev
 
-from torch_gekpls.kernels.taylor import TaylorKernel
 from torch_gekpls.optimize.curvature import Curvature, Spectral
 from torch_gekpls.optimize.hidden_constraints import hidden_constraint
 from torch_gekpls.optimize.local_model import Neighbours, fit_local_model
 from torch_gekpls.optimize.quadratic_program import multipliers
-from torch_gekpls.solvers.span import Span, SpanSolver
+from torch_gekpls.optimize.span import Span, SpanSolver
+from torch_gekpls.optimize.taylor import TaylorKernel
 
 SERIES = torch.tensor([[0.3, 0.2, 1.0, 0.5, 0.1, 0.05]], dtype=torch.float64)
 

@@ -13,9 +13,9 @@ from torch_gekpls.kernels.profiles import MATERN
 from torch_gekpls.kernels.terms import Term
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
-from torch_gekpls.solvers import normal_equations
-from torch_gekpls.solvers.conditioned import ConditionedSolver
-from torch_gekpls.solvers.inducing import InducingSolver, weighted_sums
+from torch_gekpls.solvers.inducing import normal_equations
+from torch_gekpls.solvers.inducing.conditioned import ConditionedSolver
+from torch_gekpls.solvers.inducing.solver import InducingSolver, weighted_sums
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -64,7 +64,7 @@ def test_inducing_points_at_the_data_give_the_exact_model(kernel):
 def small_tuning_sample(monkeypatch):
     """The exact model's choices are tested elsewhere, and are most of a small fit's time."""
     monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing.FEW_RUNS", 150)
-    monkeypatch.setattr("torch_gekpls.fitting.network.weighing.NETWORK_RUNS", 10**6)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.network.weighing.NETWORK_RUNS", 10**6)
 
 
 def test_accuracy_and_coverage_survive_wild_gradients():

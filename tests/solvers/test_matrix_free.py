@@ -8,10 +8,10 @@ from torch_gekpls.kernels.trend_rows import TrendRows
 from torch_gekpls.kernels.trends import Trend
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
-from torch_gekpls.solvers import conjugate_gradients
 from torch_gekpls.solvers.linalg import add_diagonal
-from torch_gekpls.solvers.operator import GradientKernelOperator
-from torch_gekpls.solvers.preconditioner import NystromPreconditioner
+from torch_gekpls.solvers.matrix_free import conjugate_gradients
+from torch_gekpls.solvers.matrix_free.operator import GradientKernelOperator
+from torch_gekpls.solvers.matrix_free.preconditioner import NystromPreconditioner
 from torch_gekpls.solvers.trend_system import TrendSystem
 
 

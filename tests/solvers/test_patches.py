@@ -12,18 +12,21 @@ from torch_gekpls.fitting.many_runs import correcting, patch_fits
 from torch_gekpls.fitting.many_runs.subset import exact_first
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
-from torch_gekpls.solvers import dense, matrix_free, patches, sweeps
+from torch_gekpls.solvers import dense
 from torch_gekpls.solvers.backends import choose_backend
-from torch_gekpls.solvers.nearby_variance import faded_neighbours
+from torch_gekpls.solvers.matrix_free import solver as matrix_free
+from torch_gekpls.solvers.patches import solver as patches
+from torch_gekpls.solvers.patches import sweeps
+from torch_gekpls.solvers.patches.nearby_variance import faded_neighbours
+from torch_gekpls.solvers.patches.tiling import tile
 from torch_gekpls.solvers.process import PosteriorMean
 from torch_gekpls.solvers.protocols import Size
-from torch_gekpls.solvers.tiling import tile
 
 
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
     """And no network, which would hide what the corrections do."""
-    monkeypatch.setattr("torch_gekpls.fitting.network.weighing.NETWORK_RUNS", 10**6)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.network.weighing.NETWORK_RUNS", 10**6)
     monkeypatch.setattr(dense, "_MOST_ROWS", 200)
     monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
     monkeypatch.setattr(patches, "_PATCH_ROWS", 160)

@@ -16,12 +16,12 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from ..data.queries import Queries
-from ..fitting.state import State
 from ..models.distributions import ExactNormal, IndependentOutputs
 from ..models.posterior import Posterior as StatePosterior
 from ..models.prior import prior_of_values
 from ..models.surrogate import Surrogate, current, trainable_process
 from ..solvers.linalg import relative_cholesky, whiten
+from ..state.state import State
 from ..support.checks import ArrayLike, as_tensor, require_finite
 from ..support.reporting import warn
 from ..support.tensors import map_tensors, only_moving

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fitting.state import State
 from ..models.posterior import Posterior
+from ..state.state import State
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..data.outliers import absurd_values, absurd_warning
 from ..fitting.automatic.report import skill_warning
-from ..fitting.calibration import calibrated
 from ..models.posterior import HeldOut, Posterior
 from ..models.surrogate import Surrogate, adopt, current
+from ..state.calibration import calibrated
 from ..support.reporting import silenced, warn
 
 Maker = Callable[[np.ndarray], Surrogate]  # an unfitted model of some of the rows

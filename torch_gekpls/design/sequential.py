@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..data.runs import Runs
-from ..fitting.state import State
 from ..models.posterior import Posterior
 from ..models.surrogate import Surrogate, current
 from ..solvers.dense import DenseSolver
+from ..state.state import State
 from ..support.checks import ArrayLike, as_tensor, check_seed, integer, require_finite
 from ..support.memory import require_memory
 from ..support.reporting import fitting_progress

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..data.runs import Layout, Runs
-from ..fitting.fit import ADDED_ENTRIES, Fit
-from ..fitting.settings import Settings
-from ..fitting.state import State
 from ..solvers.protocols import Summary
+from ..state.fit import ADDED_ENTRIES, Fit
+from ..state.settings import Settings
+from ..state.state import State
 from ..support.tensors import entries, with_entries
 
 # The format is these tables. Rename what is on their right as the code changes, never a key.

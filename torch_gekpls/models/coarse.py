@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..data.input_transform import InputTransform
 from ..data.runs import Runs
-from ..fitting.coupling import CoarseModel
-from ..fitting.state import State
 from ..io.formats import Contents, export_state, with_coarse
+from ..state.coupling import CoarseModel
+from ..state.state import State
 from ..support.memory import MemoryLimitError
 from ..support.reporting import listed
 from ..support.tensors import map_tensors

@@ -5,10 +5,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..data.warping import Warp
-from ..fitting.parts import Facts, summary
-from ..fitting.state import State
 from ..kernels.trends import LEVEL_NAMES
 from ..solvers.process import ON_SLOPES, ON_VALUES
+from ..state.parts import Facts, summary
+from ..state.state import State
 from ..support.names import KERNELS
 from ..support.reporting import listed
 from .posterior import Posterior

@@ -13,13 +13,13 @@ from ..fitting.automatic.field import Field
 from ..fitting.automatic.fitter import Automatic
 from ..fitting.constants import LEADERS
 from ..fitting.many_runs.fitter import ManyRuns
-from ..fitting.metrics import PerInput
-from ..fitting.observers import AllDerivatives, Values
-from ..fitting.settings import AUTO, Settings
-from ..fitting.state import Fitter, Recipe, State
+from ..fitting.named.metrics import PerInput
+from ..fitting.named.observers import AllDerivatives, Values
 from ..solvers.backends import BACKENDS, choose_backend
 from ..solvers.dense import dense_elements
 from ..solvers.protocols import Size
+from ..state.settings import AUTO, Settings
+from ..state.state import Fitter, Recipe, State
 from ..support.checks import ArrayLike, check_seed, one_of
 from ..support.memory import default_limit_gb, gigabytes
 from ..support.tensors import plain_tensors

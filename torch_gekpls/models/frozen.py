@@ -6,14 +6,14 @@ from torch import Tensor, nn
 from ..data.input_transform import InputTransform
 from ..data.observations import Sites
 from ..data.warping import Warp
-from ..fitting.coupling import Coupling
-from ..fitting.state import State
 from ..kernels.expansion import Expansion
 from ..kernels.network import Network
 from ..kernels.patchwork import Cells, Patchwork
 from ..kernels.profiles import Profile
 from ..kernels.trends import CONSTANT, QUADRATIC
 from ..solvers.process import PosteriorMean
+from ..state.coupling import Coupling
+from ..state.state import State
 from ..support.tensors import entries
 from .coarse import Level
 

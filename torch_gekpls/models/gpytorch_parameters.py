@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..data.runs import Layout, Runs
-from ..fitting.fit import ADDED_ENTRIES, Fit
-from ..fitting.parameters import Parameters
 from ..kernels import KPLSGradKernel, KPLSKernel
 from ..kernels.kpls import log_scale
 from ..solvers.process import MOST_VARIANCE
+from ..state.fit import ADDED_ENTRIES, Fit
+from ..state.parameters import Parameters
 from ..support.tensors import entries, with_entries
 from .modules import ProcessVariance, TrendMean
 

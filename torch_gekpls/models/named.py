@@ -7,12 +7,12 @@ from dataclasses import fields
 from typing import Any
 
 from ..data.runs import Runs, check_runs, is_learned
-from ..fitting.likelihood import ExactLikelihood, ExactOrBlocks
-from ..fitting.metrics import PLS, PerInput, PLSThenPerInput
-from ..fitting.observers import AllDerivatives, LargestDerivatives, TaylorPoints, Values
-from ..fitting.settings import Settings
-from ..fitting.state import Recipe, State
+from ..fitting.named.fitters import ExactLikelihood, ExactOrBlocks
+from ..fitting.named.metrics import PLS, PerInput, PLSThenPerInput
+from ..fitting.named.observers import AllDerivatives, LargestDerivatives, TaylorPoints, Values
 from ..solvers.backends import solver_names
+from ..state.settings import Settings
+from ..state.state import Recipe, State
 from ..support.checks import ArrayLike, one_of
 from ..support.tensors import plain_tensors
 from .surrogate import Surrogate

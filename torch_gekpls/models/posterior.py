@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..data.queries import Queries
-from ..fitting.calibration import HeldOutResiduals
-from ..fitting.coupling import CoarseModel
-from ..fitting.fit import Fit
-from ..fitting.state import State
 from ..solvers.process import ON_VALUES, VARIANCE_FLOOR
+from ..state.calibration import HeldOutResiduals
+from ..state.coupling import CoarseModel
+from ..state.fit import Fit
+from ..state.state import State
 from ..support.memory import require_memory
 from ..support.tensors import TINY, in_chunks, not_negative
 from .distributions import ExactNormal

@@ -12,10 +12,10 @@ from ..data.observations import Observations
 from ..data.queries import Queries
 from ..data.runs import Runs
 from ..data.scaling import Scaling
-from ..fitting.state import State
 from ..kernels.pairs import Pairs
 from ..solvers.linalg import add_diagonal
 from ..solvers.process import BASE_NUGGET, Process, prior_correlation
+from ..state.state import State
 from ..support.checks import ArrayLike
 from ..support.tensors import map_tensors, plain_tensors
 from .distributions import ExactNormal

@@ -14,15 +14,19 @@ from torch import Tensor
 from ..data.duplicates import conflict_warning
 from ..data.queries import Queries
 from ..data.runs import check_added_runs
-from ..fitting.diagnostics import collapse_warning, nugget_warning
-from ..fitting.likelihood import settle
-from ..fitting.optimisers.torch_optimizer import OptimizerLike, default_optimizer, run_optimizer
-from ..fitting.search import STEPS
-from ..fitting.state import Effort, State
+from ..fitting.named.diagnostics import collapse_warning, nugget_warning
+from ..fitting.named.fitters import settle
+from ..fitting.named.maximising import STEPS
+from ..fitting.named.minimisers.torch_optimizer import (
+    OptimizerLike,
+    default_optimizer,
+    run_optimizer,
+)
 from ..io.archive import write_archive
 from ..solvers.backends import BACKENDS
 from ..solvers.process import Process
 from ..solvers.protocols import Job
+from ..state.state import Effort, State
 from ..support.checks import ArrayLike, as_tensor, check_flag, check_seed, integer
 from ..support.files import PathLike
 from ..support.reporting import fitting_progress, warn

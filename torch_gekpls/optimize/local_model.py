@@ -14,8 +14,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.taylor import TaylorKernel
-from ..solvers.span import Span, SpanSolver
 from ..support.tensors import TINY
 from .constants import (
     ERROR_SIZES,
@@ -27,6 +25,8 @@ from .constants import (
     VALUE_ROUND_OFF,
 )
 from .curvature import Spectral
+from .span import Span, SpanSolver
+from .taylor import TaylorKernel
 
 ErrorModel = Literal["none", "noise", "relative noise", "bias", "value noise"]
 _ERROR_MODELS: tuple[ErrorModel, ...] = ("noise", "relative noise", "bias", "value noise")

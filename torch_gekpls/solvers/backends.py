@@ -1,9 +1,9 @@
 """The kinds of solver, and which suits which size."""
 
 from .dense import Dense
-from .inducing import Inducing
-from .matrix_free import MatrixFree
-from .patches import Patches
+from .inducing.solver import Inducing
+from .matrix_free.solver import MatrixFree
+from .patches.solver import Patches
 from .protocols import Backend, Size
 
 # In order of preference.

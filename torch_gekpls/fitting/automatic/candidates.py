@@ -12,8 +12,8 @@ from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...kernels.trends import LINEAR, QUADRATIC, Trend, supported_level, term_count
+from ...state.fit import Fit
 from ...support.tensors import known_mean, take_rows, where_trials
-from ..blocks import Blocks, along, without_trend
 from ..constants import (
     CURVED_SHARE,
     EXACT_ROWS,
@@ -33,9 +33,9 @@ from ..constants import (
     WARP_REACH,
     WARPED_ERROR,
 )
-from ..estimation import ModelSpec, Search
-from ..fit import Fit
-from ..posterior_mode import Mode, Named, chosen
+from ..likelihood.blocks import Blocks, along, without_trend
+from ..likelihood.posterior_mode import Mode, Named, chosen
+from ..likelihood.search import ModelSpec, Search
 from .gains import proposed_gains
 from .transforms import Transform, TransformSearch
 

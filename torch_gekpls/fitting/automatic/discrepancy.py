@@ -28,9 +28,10 @@ from ...solvers.linalg import (
     unwhiten,
     whiten,
 )
-from ...solvers.matrix_free import MatrixFreeSolver
+from ...solvers.matrix_free.solver import MatrixFreeSolver
 from ...solvers.process import BASE_NUGGET, MOST_VARIANCE, ON_VALUES, Process
 from ...solvers.slope_factor import SlopeFactor, in_order
+from ...state.fit import Discrepancy, Fit
 from ...support.reporting import advance
 from ...support.tensors import TINY, known_mean, map_tensors, where_trials
 from ..constants import (
@@ -47,9 +48,8 @@ from ..constants import (
     WEIGHED_VALUES,
     WHITE_SHARE,
 )
-from ..fit import Discrepancy, Fit
-from ..optimisers.scoring import Evaluation
-from ..posterior_mode import Named, posterior_mode
+from ..likelihood.posterior_mode import Named, posterior_mode
+from ..likelihood.scoring import Evaluation
 
 
 @dataclass(frozen=True)

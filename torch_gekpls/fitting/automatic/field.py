@@ -20,9 +20,13 @@ from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...solvers.protocols import Job
+from ...state.calibration import HeldOutResiduals, calibrated
+from ...state.fit import Fit
+from ...state.parts import Facts, Metric
+from ...state.sharing import alike_fits
+from ...state.state import Effort, State
 from ...support.reporting import silenced
 from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
-from ..calibration import HeldOutResiduals, calibrated
 from ..constants import (
     FIELD_RIDGE,
     FOLLOWERS_AT_A_TIME,
@@ -32,11 +36,7 @@ from ..constants import (
     RANGES,
     SKETCH_ROWS,
 )
-from ..fit import Fit
-from ..objective import Objective
-from ..parts import Facts, Metric
-from ..sharing import alike_fits
-from ..state import Effort, State
+from ..named.objective import Objective
 from .fitter import Automatic, Validated, best_model, blank_fit, held_out_count, reported, screened
 from .report import skill_warning
 

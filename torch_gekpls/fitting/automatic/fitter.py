@@ -17,9 +17,12 @@ from ...solvers.dense import Dense, DenseSolver
 from ...solvers.process import ON_SLOPES
 from ...solvers.protocols import Job
 from ...solvers.slope_factor import SlopeFactor
+from ...state.calibration import HeldOutResiduals, calibrated
+from ...state.coupling import Coupling
+from ...state.fit import Discrepancy, Fit
+from ...state.parts import Metric
+from ...state.state import Effort, State
 from ...support.tensors import known_mean, where_trials
-from ..blocks import has_whole_gradients
-from ..calibration import HeldOutResiduals, calibrated
 from ..constants import (
     AXES_COPIES,
     BLOCK_ROWS,
@@ -41,16 +44,13 @@ from ..constants import (
     SKILLED_ERROR,
     WARP_SHARES,
 )
-from ..coupling import Coupling
-from ..estimation import ModelSpec, estimated, noise_estimated
-from ..fit import Discrepancy, Fit
-from ..likelihood import ExactOrBlocks
-from ..network.weighing import is_promising, network_of, with_network
-from ..parts import Metric
-from ..state import Effort, State
+from ..likelihood.blocks import has_whole_gradients
+from ..likelihood.search import ModelSpec, estimated, noise_estimated
+from ..named.fitters import ExactOrBlocks
 from .candidates import best_candidate, is_better
 from .discrepancy import GradientConditional, weighed
 from .hierarchical import coupled, is_evident
+from .network.weighing import is_promising, network_of, with_network
 from .report import gradient_trust, is_unresolved, skill_warning, trust_warning
 from .thinning import spread_out_runs
 from .transforms import Transform

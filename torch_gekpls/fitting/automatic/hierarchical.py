@@ -14,8 +14,9 @@ from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...kernels.trends import LINEAR
+from ...state.coupling import CoarseModel, Coupling
+from ...state.fit import Fit
 from ...support.tensors import TINY, known_mean, take_rows, where_trials
-from ..blocks import Blocks
 from ..constants import (
     COARSE_EVIDENCE,
     COARSE_POWERS,
@@ -25,9 +26,8 @@ from ..constants import (
     RANGES,
     RUNS_PER_AXIS,
 )
-from ..coupling import CoarseModel, Coupling
-from ..estimation import ModelSpec, Search
-from ..fit import Fit
+from ..likelihood.blocks import Blocks
+from ..likelihood.search import ModelSpec, Search
 from .candidates import plausible_trends
 
 

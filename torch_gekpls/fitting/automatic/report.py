@@ -5,9 +5,10 @@ from torch import Tensor
 
 from ...data.consistency import TOLERATED_FACTOR
 from ...data.scaling import Scaling
+from ...state.calibration import HeldOutResiduals
+from ...state.state import State
 from ...support.reporting import listed
 from ...support.tensors import TINY, known_mean
-from ..calibration import HeldOutResiduals
 from ..constants import (
     JUMP_SHARE,
     LEAST_RUNS,
@@ -19,7 +20,6 @@ from ..constants import (
     PROBED_RUNS,
     RANGE_TOLERANCE,
 )
-from ..state import State
 
 _BIASED = "The adjoint is biased, or the values have jumps that gradients cannot see"
 _DROPPED = "the values alone predict as well, so all of dy was ignored"

@@ -18,9 +18,6 @@ from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...support.tensors import TINY, known_mean, map_tensors, take_rows
-from ..block_derivatives import BlockDerivatives
-from ..block_likelihood import BlockLikelihood
-from ..blocks import along
 from ..constants import (
     EVIDENCE,
     EVIDENCE_PER_ROW,
@@ -31,9 +28,12 @@ from ..constants import (
     RESOLUTION,
     ROWS_PER_TERM,
 )
-from ..estimation import Search, best_start
-from ..optimisers.scoring import Evaluation
-from ..posterior_mode import Mode, Named, chosen, posterior_mode
+from ..likelihood.block_derivatives import BlockDerivatives
+from ..likelihood.block_likelihood import BlockLikelihood
+from ..likelihood.blocks import along
+from ..likelihood.posterior_mode import Mode, Named, chosen, posterior_mode
+from ..likelihood.scoring import Evaluation
+from ..likelihood.search import Search, best_start
 
 # The transforms are smooth and cheap, so their own derivatives are differences over this step.
 _STEP = 1e-6

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from ...solvers.dense import DenseSolver
 from ...solvers.process import ON_SLOPES, ON_VALUES
+from ...state.calibration import HeldOutResiduals
+from ...state.fit import Fit
+from ...state.state import State
 from ...support.tensors import known_mean
-from ..calibration import HeldOutResiduals
 from ..constants import CLEAR_WORTH, GRADIENTS_WORTH, LEAST_TRUST, SOUND_ERROR, STANDARD_ERRORS
-from ..fit import Fit
-from ..state import State
 from .candidates import is_better
 from .report import gradient_trust, is_judged, is_off, is_unresolved
 from .transforms import Transform

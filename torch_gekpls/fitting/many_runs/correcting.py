@@ -1,4 +1,4 @@
-"""Fits the corrections of `solvers/patches.py` to an exact model's residuals."""
+"""Fits the corrections of `solvers/patches` to an exact model's residuals."""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -12,9 +12,9 @@ from ...data.folds import hold_out
 from ...data.observations import Observations
 from ...data.sources import results
 from ...solvers.dense import DenseSolver
-from ...solvers.inducing import InducingSolver
-from ...solvers.normal_equations import value_term_points
-from ...solvers.patches import Corrections, Overall
+from ...solvers.inducing.normal_equations import value_term_points
+from ...solvers.inducing.solver import InducingSolver
+from ...solvers.patches.solver import Corrections, Overall
 from ...solvers.process import BASE_NUGGET, PosteriorMean, Process
 from ...solvers.protocols import Solver
 from ...support.reporting import advance

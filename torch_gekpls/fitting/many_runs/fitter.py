@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from ...data.runs import Runs
 from ...solvers.protocols import Summary
+from ...state.fit import Fit
+from ...state.parts import Facts
+from ...state.state import Effort, State
 from ..automatic.fitter import Automatic, blank_fit
-from ..fit import Fit
-from ..parts import Facts
-from ..state import Effort, State
 from . import inducing, patched
 from .pilot import piloted
 

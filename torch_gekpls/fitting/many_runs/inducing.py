@@ -10,17 +10,17 @@ from ...data.runs import Runs
 from ...data.sources import draw_sample, total_over
 from ...data.warping import Warp
 from ...kernels.trends import SQUARES
-from ...solvers import inducing as backend
-from ...solvers.inducing import InducingSolver
+from ...solvers.inducing import solver as backend
+from ...solvers.inducing.solver import InducingSolver
 from ...solvers.process import LEAST_VARIANCE, MOST_VARIANCE, RELATIVE, Process
+from ...state.calibration import HeldOutResiduals
+from ...state.fit import Discrepancy, Fit
+from ...state.parameters import Parameters
+from ...state.parts import Facts
+from ...state.state import State
 from ...support.tensors import TINY, where_trials
 from ..automatic.fitter import reported
-from ..calibration import HeldOutResiduals
 from ..constants import FEW_RUNS
-from ..fit import Discrepancy, Fit
-from ..parameters import Parameters
-from ..parts import Facts
-from ..state import State
 from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean, split
 from .pilot import Pilot
 from .screening import Screen, residuals

@@ -16,12 +16,12 @@ from ...data.folds import hold_out
 from ...data.observations import Observations
 from ...data.runs import Runs
 from ...kernels.profiles import Profile
-from ...solvers.inducing import InducingSolver, held_out_count, inducing_prior
-from ...solvers.normal_equations import NormalEquations, add_observations
-from ...solvers.preconditioner import scattered_points
+from ...solvers.inducing.normal_equations import NormalEquations, add_observations
+from ...solvers.inducing.solver import InducingSolver, held_out_count, inducing_prior
+from ...solvers.matrix_free.preconditioner import scattered_points
 from ...solvers.process import ON_SLOPES, ON_VALUES, PosteriorMean, Process
+from ...state.fit import Fit
 from ...support.tensors import TINY, known_mean, map_tensors, take_rows
-from ..fit import Fit
 from .patch_fits import as_matern
 
 _PILOT_POINTS, _PILOT_RUNS = 500, 4000

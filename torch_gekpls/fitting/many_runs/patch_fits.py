@@ -13,11 +13,11 @@ from ...data.observations import Observations
 from ...data.sources import results
 from ...kernels.patchwork import Cells
 from ...kernels.profiles import MATERN, Profile
-from ...solvers.matrix_free import MatrixFree
-from ...solvers.patches import OVERLAP, Residual, is_iterated, patch_runs, solve_patches
+from ...solvers.matrix_free.solver import MatrixFree
+from ...solvers.patches.solver import OVERLAP, Residual, is_iterated, patch_runs, solve_patches
+from ...solvers.patches.sweeps import MOST_SWEPT_RUNS, blocks, even_cells, sweep
+from ...solvers.patches.tiling import tile
 from ...solvers.process import MOST_VARIANCE, Process
-from ...solvers.sweeps import MOST_SWEPT_RUNS, blocks, even_cells, sweep
-from ...solvers.tiling import tile
 from ...support.tensors import (
     TINY,
     known_mean,
@@ -25,7 +25,7 @@ from ...support.tensors import (
     permutation,
     where_trials,
 )
-from ..estimation import ModelSpec, estimated
+from ..likelihood.search import ModelSpec, estimated
 
 # Summed over the inputs. With longer length scales, round-off and the iteration's tolerance lose
 # what varies as quickly as a residual does.

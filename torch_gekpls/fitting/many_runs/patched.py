@@ -7,11 +7,11 @@ from torch import Tensor
 from ...data import sources
 from ...data.outliers import residual_limit, without_absurd_runs, without_wild_gradients
 from ...kernels.trends import SQUARES, Trend
-from ...solvers.patches import Corrections, PatchSolver, exact_backend, exact_runs
+from ...solvers.patches.solver import Corrections, PatchSolver, exact_backend, exact_runs
 from ...solvers.protocols import Solver, Summary
+from ...state.parts import Facts
+from ...state.state import State
 from ..automatic.fitter import reported
-from ..parts import Facts
-from ..state import State
 from .correcting import corrections
 from .inducing_search import pilot_mean, split
 from .pilot import Pilot, few_runs

@@ -9,14 +9,14 @@ from torch import Tensor
 from ...data.duplicates import merge_duplicates
 from ...data.runs import Runs
 from ...kernels.network import Network
-from ...solvers.patches import exact_backend
+from ...solvers.patches.solver import exact_backend
+from ...state.fit import Fit
+from ...state.settings import AUTO
+from ...state.state import State
 from ...support.tensors import TINY, known_mean
 from ..automatic.fitter import Automatic, Validated, best_model, screened
+from ..automatic.network.weighing import is_promising, may_try, network_of, with_network
 from ..constants import CORRECTED_RATE, FEW_ROWS, FEW_RUNS, NETWORK_LEAD, PROBED_ERRORS, SMOOTH_TAIL
-from ..fit import Fit
-from ..network.weighing import is_promising, may_try, network_of, with_network
-from ..settings import AUTO
-from ..state import State
 from .subset import exact_first
 
 

@@ -11,8 +11,8 @@ from ...data.runs import Runs
 from ...kernels.network import Network
 from ...solvers.dense import DenseSolver
 from ...solvers.process import PosteriorMean, Process
+from ...state.fit import Fit
 from ...support.tensors import one_trial
-from ..fit import Fit
 
 _CHUNK_RUNS = 2000
 # The rows of the exact model by which a suspect's neighbours may vouch for it.

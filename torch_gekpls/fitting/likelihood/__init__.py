@@ -1,0 +1,1 @@
+"""The restricted likelihood of a few blocks of runs, and the search for its mode."""

@@ -1,0 +1,1 @@
+"""The models of Bouhlel and Martins: their rows, their metrics and the exact likelihood."""

@@ -1,0 +1,1 @@
+"""Many runs, summed up over a fixed number of inducing points."""

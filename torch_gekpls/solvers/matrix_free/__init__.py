@@ -1,0 +1,1 @@
+"""Direct GEK by conjugate gradients, without its matrix."""
