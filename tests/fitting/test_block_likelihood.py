@@ -8,8 +8,11 @@ import torch
 
 from tests.helpers import close, data, uniform, universal_kriging
 from torch_gekpls.data.runs import check_runs
-from torch_gekpls.fitting.automatic import discrepancy
-from torch_gekpls.fitting.automatic.transforms import Transform, TransformSearch
+from torch_gekpls.fitting.automatic.gradients.conditional import GradientConditional
+from torch_gekpls.fitting.automatic.gradients.discrepancy import DiscrepancyLikelihood
+from torch_gekpls.fitting.automatic.transforms.likelihood import TransformLikelihood
+from torch_gekpls.fitting.automatic.transforms.search import free_parameters
+from torch_gekpls.fitting.automatic.transforms.transform import Transform
 from torch_gekpls.fitting.likelihood.block_likelihood import BlockLikelihood
 from torch_gekpls.fitting.likelihood.blocks import Blocks
 from torch_gekpls.fitting.likelihood.scoring import FisherScoring
@@ -31,12 +34,15 @@ def searched(kind, level=1):
     blocks = Blocks(torch.arange(10).view(1, 2, 5).repeat(2, 1, 1), kind == "projected")
     noises = torch.ones(2, 3, dtype=torch.bool)
     spec = ModelSpec(torch.tensor([level, 0]), noises, ~noises, rotates=True)
-    search = Search(start.observed(runs)[1], blocks, spec)
+    search = Search.afresh(start.observed(runs)[1], blocks, spec)
     parameters = search.starts()[1] | {"noise": -4 + 0 * noises.double()}
     parameters |= {"powers": 0 * X[:, 0], "gains": 0 * X[:, 0], "tilt": 0 * X[:, 0, :1]}
     parameters["gain"] = parameters["tilt"]
     moved = {name: x + uniform(*x.shape, seed=len(name)) for name, x in parameters.items()}
-    return search, TransformSearch(runs, start, search, torch.ones_like(X[:, 0]) > 0), moved
+    free = free_parameters(runs, start, search)
+    if kind in ("gradients", "gaps"):
+        free["gains"] = torch.ones_like(X[:, 0]) > 0
+    return search, TransformLikelihood(runs, start, search, free), moved
 
 
 def differences(function, parameters, names):
@@ -55,8 +61,8 @@ def test_the_gradient_is_that_of_the_loss(kind, level):
     names = [*search.free, *transforms._free]
     assert {"tilt", "shapes", "noise"} < set(names)
     assert ("powers" in names) == (kind != "projected")
-    expected = differences(lambda x: transforms.likelihood(x)[0], parameters, names)
-    close(transforms.likelihood(parameters)[1]()[0], expected, 1e-5)
+    expected = differences(lambda x: transforms(x)[0], parameters, names)
+    close(transforms(parameters)[1]()[0], expected, 1e-5)
 
 
 @pytest.mark.parametrize("kind", ["gradients", "gaps", "values", "projected"])
@@ -77,7 +83,7 @@ def test_the_information_is_the_formula_written_out(kind):
     dy = changes[:, :, -1]
     u = (changes[:, :, :-1] * (P @ here[..., -1:])[:, None]).sum(2) - dy
     expected = search.data.blocks.total(u.mT @ P @ u + dy.mT @ P @ dy) / 2
-    close(transforms.likelihood(parameters)[1]()[1], expected, 1e-4)
+    close(transforms(parameters)[1]()[1], expected, 1e-4)
 
 
 def test_the_loss_and_the_held_out_errors_are_those_of_autograds_kernel():
@@ -119,7 +125,8 @@ def test_the_loss_and_the_held_out_errors_are_those_of_autograds_kernel():
 def test_derivatives_across_a_blocks_span_say_nothing_of_its_values():
     search, _, parameters = searched("projected", level=0)
     parameters["noise"][:, 1:] = -200
-    whole = Search(search._shaping, replace(search.data.blocks, is_projected=False), search.spec)
+    blocks = replace(search.data.blocks, is_projected=False)
+    whole = Search.afresh(search.rotated.source, blocks, search.spec)
     errors = [
         BlockLikelihood(one.data, parameters).held_out_errors()[..., 0] for one in (search, whole)
     ]
@@ -130,7 +137,7 @@ def test_the_discrepancys_likelihood_and_gradient_are_those_of_its_normal_law():
     x, root = uniform(1, 12, 2), uniform(1, 12, 12, seed=1)
     values, mean = (3 * x).sin().sum(-1), (2 * x).sin().sum(-1)
     parts = x, x[..., 0] >= 0, values, mean, 0.01 * root @ root.mT, 1 + uniform(1, 3, 2, seed=2)
-    likelihood = discrepancy._Likelihood(discrepancy.GradientConditional(*parts), x[:, 0, 0] >= 0)
+    likelihood = DiscrepancyLikelihood(GradientConditional(*parts), x[:, 0, 0] >= 0)
     widths = {"conditional_scale": 1, "value_noise": 1, "discrepancy": 1}
     widths |= {"discrepancy_shapes": 3, "discrepancy_scales": 2}
     parameters = {name: uniform(1, width, seed=len(name)) for name, width in widths.items()}

@@ -103,7 +103,8 @@ def test_failures_are_told_from_features_and_gaps_are_each_outputs_own():
 def test_outputs_with_nothing_in_common_are_each_fitted_alone(monkeypatch):
     for module in ("runs", "outliers"):
         monkeypatch.setattr(f"torch_gekpls.data.{module}.MOST_SEPARATE_OUTPUTS", 3)
-    monkeypatch.setattr(leading, "LEADERS", (2, 2, 3))
+    for name, count in (("LEAST_LEADERS", 2), ("USUAL_LEADERS", 2), ("MOST_FOLLOWED", 3)):
+        monkeypatch.setattr(leading, name, count)
     X, rates = uniform(2, 14, 2), 5 * uniform(2, 4, seed=5) - 2.5
     y, dy = (X @ rates).sin(), (X @ rates).cos()[..., None] * rates.T
     model, x = gk.fit(X, y, dy), uniform(50, 2, seed=1)

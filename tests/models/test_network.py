@@ -209,7 +209,7 @@ def test_the_weight_follows_the_held_out_errors():
 def test_the_other_solvers_take_it(solver, monkeypatch, tmp_path):
     shorten(monkeypatch, 200)
     monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
-    monkeypatch.setattr(weighing, "JUDGED_RUNS", 48)
+    monkeypatch.setattr(weighing, "_JUDGED_RUNS", 48)
     monkeypatch.setattr(patches, "_PATCH_ROWS", 200)
     monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing.FEW_RUNS", 40)
     arrays, options = runs(80 if solver == "matrix-free" else 450), {"solver": solver}

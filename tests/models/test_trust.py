@@ -9,7 +9,7 @@ import torch
 import torch_gekpls as gk
 from tests.helpers import close, correlation, data, uniform, universal_kriging, wavy, with_gradient
 from torch_gekpls.botorch import as_botorch
-from torch_gekpls.fitting.automatic.gains import input_integrals
+from torch_gekpls.fitting.automatic.gradients.gains import input_integrals
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
 from torch_gekpls.solvers.inducing.solver import InducingSolver, weighted_sums
@@ -235,8 +235,8 @@ def test_a_large_discrepancy_is_reported_though_the_gradients_are_met():
 
 def test_the_error_of_an_iterated_integral_is_no_discrepancy(monkeypatch):
     """A few of the runs' gradients integrate poorly, though all are exact."""
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.fitter.EXACT_ROWS", 0)
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.discrepancy.WEIGHED_VALUES", 30)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.gradients.weighing._FACTORISED_ROWS", 0)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.gradients.conditional.WEIGHED_VALUES", 30)
     problem = get_problem("peak", 6)
     X, queries = problem.sample(120), problem.sample(500, 1, "random")
     free, dense = (

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.outliers import absurd_values, absurd_warning
-from ..fitting.automatic.report import skill_warning
+from ..fitting.automatic.skill import skill_warning
 from ..models.posterior import HeldOut, Posterior
 from ..models.surrogate import Surrogate, adopt, current
 from ..state.calibration import calibrated
@@ -36,7 +36,7 @@ def fitted_by_name(
             errors = (state.runs.y - _refitted(make, X, seed)) / state.fit.scaling.spread
             residuals = replace(residuals, errors=errors)
     adopt(model, state.with_fit(calibrated(state.fit, residuals, state.observations.sites)))
-    if doubt := skill_warning(state, residuals.errors * state.fit.scaling.spread):
+    if doubt := skill_warning(state, residuals):
         warn(doubt)
     return model, Posterior(current(model)).held_out(residuals, noise=True)
 

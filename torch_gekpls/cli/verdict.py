@@ -9,7 +9,7 @@ import torch
 from scipy.stats import binom
 from torch import Tensor
 
-from ..fitting.automatic.fitter import held_out_count
+from ..fitting.automatic.validation import held_out_count
 from ..models.posterior import HeldOut, Posterior
 from ..models.surrogate import Surrogate, current
 from ..problems import nrmse, relative_error

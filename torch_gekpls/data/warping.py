@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # So small that the warp is the identity to round-off, without a division by zero.
-_STRAIGHT = 1e-30
+_STRAIGHT = 1e-30  # saved files depend on this
 _FAR = 1e10
 # The curve is followed at least this many times nearer to the pole than the data, where it
 # flattens and can do no harm.

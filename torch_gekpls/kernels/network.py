@@ -17,9 +17,9 @@ from torch import Tensor
 from ..data.warping import Warp
 from ..support.tensors import in_chunks
 
-SQUARE_SHARE = 0.125  # part of the saved format
+SQUARE_SHARE = 0.125  # saved files depend on this
 # Odd multipliers with well-mixed bits, from SplitMix64.
-_MIXERS = (0x9E3779B97F4A7C15 - 2**64, 0xBF58476D1CE4E5B9 - 2**64)
+_MIXERS = (0x9E3779B97F4A7C15 - 2**64, 0xBF58476D1CE4E5B9 - 2**64)  # saved files depend on this
 
 
 class ForwardPass:

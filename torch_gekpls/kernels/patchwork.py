@@ -15,9 +15,9 @@ from .expansion import Expansion
 
 # A patch's share falls by e over this part of its cell's mean squared radius. Less leaves seams in
 # the gradient, and more lets a patch speak where it has no runs.
-_SOFTNESS = 0.2
+_SOFTNESS = 0.2  # saved files depend on this
 # A share below this part of an even one becomes zero, so that a query needs few patches.
-_NEGLIGIBLE = 0.3
+_NEGLIGIBLE = 0.3  # saved files depend on this
 # Each chunk of queries pays once for every patch that it touches.
 _LEAST_QUERIES = 2048
 

@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 from ..data.observations import Sites
 from ..support.names import TREND_NAMES
 
-CONSTANT, LINEAR, SQUARES, QUADRATIC = range(4)
+CONSTANT, LINEAR, SQUARES, QUADRATIC = range(4)  # saved files depend on this
 TRENDS = dict(zip(TREND_NAMES, (CONSTANT, LINEAR, QUADRATIC), strict=True))
 LEVEL_NAMES = ("constant", "linear", "quadratic without cross terms", "quadratic")
-_MOST_INPUTS_FOR_CROSS_TERMS = 30
+_MOST_INPUTS_FOR_CROSS_TERMS = 30  # saved files depend on this
 
 
 def term_count(level: int, d: int) -> int:

@@ -9,9 +9,8 @@ from ..data import sources
 from ..data.outliers import without_absurd_runs
 from ..data.runs import Runs, check_runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
-from ..fitting.automatic.field import Field
+from ..fitting.automatic.field import USUAL_LEADERS, Field
 from ..fitting.automatic.fitter import Automatic
-from ..fitting.constants import LEADERS
 from ..fitting.many_runs.fitter import ManyRuns
 from ..fitting.named.metrics import PerInput
 from ..fitting.named.observers import AllDerivatives, Values
@@ -70,7 +69,7 @@ def _is_shared(runs: Runs, settings: Settings, size: Size, limit_gb: float) -> b
     """Whether the outputs share dense factors. Those are slower than iterating, but only once."""
     if not runs.layout.is_field or settings.network is True or settings.solver == "matrix-free":
         return False
-    fits_in = gigabytes(dense_elements(LEADERS[1], size.n, size.slots)) <= 2 * limit_gb
+    fits_in = gigabytes(dense_elements(USUAL_LEADERS, size.n, size.slots)) <= 2 * limit_gb
     repays = fits_in and (runs.layout.outputs or 1) >= _OUTPUTS_FOR_LARGE_FACTORS
     return settings.solver == "dense" or BACKENDS["dense"].suits(size, limit_gb) or repays
 

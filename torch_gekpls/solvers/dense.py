@@ -23,9 +23,9 @@ from .process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, fe
 from .protocols import Backend, Job, Size, Summary, System
 from .slope_factor import SlopeFactor, in_order
 
-_MOST_ROWS = 6000
+_MOST_ROWS = 6000  # saved files depend on this
 # Many points in few dimensions condition the matrix badly, which Cholesky bears best.
-_FEW_INPUTS, _MOST_ROWS_WITH_FEW_INPUTS = 20, 9000
+_FEW_INPUTS, _MOST_ROWS_WITH_FEW_INPUTS = 20, 9000  # saved files depend on this
 
 
 def dense_elements(trials: int, points: int, slots: int) -> int:

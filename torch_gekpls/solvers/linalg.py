@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..support.tensors import TINY, is_transformed, take_rows
 
-_NUGGET_GROWTH = 10.0
+_NUGGET_GROWTH = 10.0  # saved files depend on this
 _LARGEST_NUGGET = 10.0
 _TREND_RIDGE, _SAFE_RIDGE = 1e-14, 1e-12
 _LEAST_HALVED_ROWS = 400

@@ -19,16 +19,16 @@ from ..kernels.trends import CONSTANT, LINEAR, Trend
 from ..support.tensors import in_chunks, map_tensors
 
 # Just above the round-off of a correlation matrix, as a share of each row's variance.
-BASE_NUGGET = 1e-13
+BASE_NUGGET = 1e-13  # saved files depend on this
 # Above the round-off of a posterior covariance, so that it stays positive definite.
-VARIANCE_FLOOR = 1e-14
+VARIANCE_FLOOR = 1e-14  # saved files depend on this
 # Values are standardised, so less than this is round-off: the trend alone fits the data.
 LEAST_VARIANCE = 1e-26
 # Beyond this the nugget amounts to noise, and the likelihood would stop interpolating to use it.
 MOST_VARIANCE = 1e7
 # The columns of `Process.noise`: on values, on every derivative alike, and on each derivative as
 # a share of its own prior variance.
-ON_VALUES, ON_SLOPES, RELATIVE = range(3)
+ON_VALUES, ON_SLOPES, RELATIVE = range(3)  # saved files depend on this
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..data import sources
 from ..data.consistency import gradient_warning
 from ..data.duplicates import merge_duplicates, required_noise
 from ..data.observations import Observations
-from ..data.runs import Runs
+from ..data.runs import Layout, Runs
 from ..data.scaling import Scaling
 from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
@@ -28,6 +28,7 @@ from ..solvers.protocols import Backend, Job, Size, Solver, Summary, System
 from ..solvers.shared import SharedSolver
 from ..support.memory import default_limit_gb, require_memory
 from ..support.tensors import differing, map_tensors, plain_tensors
+from ..support.trials import Trials
 from .calibration import HeldOutResiduals, rescaled
 from .coupling import CoarseModel, Coupling
 from .fit import AFTER_THE_SOLVE, Fit, WithNetwork
@@ -200,6 +201,20 @@ class State:
         """Some outputs of one trial, in a model without a summary or a coarse level."""
         fit = map_tensors(self.fit, lambda tensor: tensor[fits] if tensor.ndim else tensor)
         return State(self.recipe, self.runs.of_fits(fits), self.conflicts[fits], fit)
+
+    def of_trials(self, trials: Trials) -> State:
+        """Those alone, for an exact solver and a fit that uses no coarse model."""
+        if trials.are_all:
+            return self
+        layout = self.runs.layout  # with several outputs, each that is left counts as one
+        count = len(trials.numbers)
+        layout = Layout((), count) if (layout.outputs or 1) > 1 else Layout((count,), None)
+        runs = replace(trials.of(self.runs), layout=layout)
+        return State(self.recipe, runs, trials.of(self.conflicts), trials.of(self.fit))
+
+    def with_trials(self, trials: Trials, own: State) -> State:
+        """With the fit that `own`, which came from `of_trials`, has for them."""
+        return own if trials.are_all else self.with_fit(trials.put(own.fit, self.fit))
 
     def with_coarse(self, coarse: CoarseModel) -> State:
         """Of which the next fit decides how much to use."""

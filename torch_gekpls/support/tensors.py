@@ -105,17 +105,6 @@ def differing(first: Record, second: Record) -> set[str]:
     }
 
 
-def where_trials(better: Tensor, new: Record, old: Record) -> Record:
-    """A dataclass of tensors that is `new` in the trials where `better` (B,) holds."""
-    others = entries(old)
-    chosen = {
-        name: torch.where(better.view(-1, *[1] * (value.ndim - 1)), value, others[name])
-        for name, value in entries(new).items()
-        if value is not others[name]
-    }
-    return with_entries(new, chosen)
-
-
 def one_trial(record: Record, trial: int) -> Record:
     return map_tensors(record, lambda tensor: tensor[trial, None])
 

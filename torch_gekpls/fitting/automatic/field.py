@@ -27,18 +27,24 @@ from ...state.sharing import alike_fits
 from ...state.state import Effort, State
 from ...support.reporting import silenced
 from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
-from ..constants import (
-    FIELD_RIDGE,
-    FOLLOWERS_AT_A_TIME,
-    LEADER_GAINS,
-    LEADERS,
-    NEGLIGIBLE_ERROR,
-    RANGES,
-    SKETCH_ROWS,
-)
+from ..likelihood.priors import RANGES
 from ..named.objective import Objective
-from .fitter import Automatic, Validated, best_model, blank_fit, held_out_count, reported, screened
-from .report import skill_warning
+from .blank import blank_fit
+from .fitter import Automatic
+from .pipeline import best_model
+from .report import reported
+from .skill import skill_warning
+from .validation import Validated, held_out_count
+
+# So that a field takes about ten times as long as one output.
+LEAST_LEADERS, USUAL_LEADERS = 5, 8
+MOST_FOLLOWED = 16  # once so many have had to lead, the outputs have little in common
+# The factor on its own error for which a leader is worth it: up to the usual number, and beyond.
+_USUAL_GAIN, _RARE_GAIN = 1.25, 5.0
+_NEGLIGIBLE_ERROR = 1e-5  # of an output's spread: such gains are no reason to go on
+_UNRELATED_SHARE = 0.05  # an output is unrelated if the others leave this share of its variance
+_SKETCH_ROWS = 256  # enough to tell a correlation
+_FOLLOWERS_AT_A_TIME = 1000  # whose work arrays are about as large as the factor
 
 
 class Field(Automatic):
@@ -82,26 +88,27 @@ class _Found:
 
     def lead(self, fits: Tensor) -> None:
         """Choose leaders among the outputs of one trial, for as long as they gain by it."""
-        self._state.require_memory("gk.fit", LEADERS[0])  # now, and not after all the search
+        self._state.require_memory("gk.fit", LEAST_LEADERS)  # now, and not after all the search
         sketch = _sketch(self._state.runs, fits, self._seed)
         spectrum, modes = torch.linalg.eigh(sketch.T @ sketch)
         loadings = (sketch @ modes).square()
-        # An output's leverage is near one if the others do not explain it.
-        unrelated = (loadings / (spectrum + FIELD_RIDGE)).sum(1) > 0.5
-        unrelated &= unrelated.sum() <= LEADERS[1]
-        unlike, gains = torch.ones_like(sketch[:, 0]), list[float]()
+        unrelated = _are_unrelated(loadings, spectrum)
         for fit in fits[unrelated]:
-            self._led(fit, fits[:0])
-        waiting, need = ~unrelated, loadings[:, -1]  # the most typical output comes first
-        while waiting.any() and _goes_on(gains, int(unrelated.sum())):
+            self._led(fit, followers=fits[:0])
+
+        loners = int(unrelated.sum())
+        waiting = ~unrelated
+        need = loadings[:, -1]  # the most typical output comes first
+        unlike = torch.ones_like(need)  # the share that no leader so far explains
+        gains = list[float]()  # of each leader, by leading over following
+        while waiting.any() and _goes_on(gains, loners):
             leader = need.where(waiting, -1.0).argmax()
-            waiting[leader], before = False, float(self._error[fits[leader]])
-            # Once many have had to lead, the outputs have little in common.
-            followers = fits[waiting] if len(gains) < LEADERS[2] else fits[:0]
-            self._led(fits[leader], followers)
+            waiting[leader] = False
+            before = float(self._error[fits[leader]])
+            self._led(fits[leader], fits[waiting] if len(gains) < MOST_FOLLOWED else fits[:0])
             after = float(self._error[fits[leader]])
-            self._state.require_memory("gk.fit", len(gains) + 1 + int(unrelated.sum()))
-            gains.append((before + NEGLIGIBLE_ERROR) / (after + NEGLIGIBLE_ERROR))
+            gains.append((before + _NEGLIGIBLE_ERROR) / (after + _NEGLIGIBLE_ERROR))
+            self._state.require_memory("gk.fit", len(gains) + loners)
             unlike = unlike.minimum(1 - (sketch @ sketch[leader]).square()).clamp_min(0)
             need = self._error[fits] * unlike.sqrt()
 
@@ -119,15 +126,15 @@ class _Found:
         state.require_memory("gk.fit")
         state = state.with_fit(calibrated(state.fit, self._held, state.observations.sites))
         doubts = ". ".join(self._doubts[:3]) or None
-        skill = skill_warning(state, self._held.errors * state.fit.scaling.spread)
+        skill = skill_warning(state, self._held)
         return replace(state.with_trend(), warnings={"gradients": doubts, "collapse": skill})
 
     def _led(self, fit: Tensor, followers: Tensor) -> None:
         alone = self._state.of_fits(fit[None])
         alone = replace(alone, recipe=replace(alone.recipe, fitter=Automatic()))
         with silenced():
-            leader = best_model(screened(alone), self._seed)
-        leader = leader._replace(state=reported(leader.state, leader.residuals))
+            leader = best_model(alone, self._seed)
+        leader = replace(leader, state=reported(leader.state, leader.residuals))
         absurd = absurd_warning(alone.runs, absurd_values(alone.runs))
         doubts = absurd and f"{absurd}, and was left out", leader.state.warnings["gradients"]
         name = alone.runs.layout.output_labels()[0]
@@ -135,7 +142,7 @@ class _Found:
         self._keep(fit[None], leader.state.fit, leader.residuals, always=True)
         if absurd or leader.state.fit.choices.wild_gradients.any():
             self._screened[int(fit)] = leader.state.runs
-        for part in followers.split(FOLLOWERS_AT_A_TIME) if len(followers) else ():
+        for part in followers.split(_FOLLOWERS_AT_A_TIME) if len(followers) else ():
             self._keep(part, *_following(self._state.of_fits(part), leader))
 
     def _keep(self, fits: Tensor, fit: Fit, held: HeldOutResiduals, always: bool = False) -> None:
@@ -150,11 +157,19 @@ class _Found:
         self._error[rows] = error[better]
 
 
-def _goes_on(gains: list[float], others: int) -> bool:
+def _are_unrelated(loadings: Tensor, spectrum: Tensor) -> Tensor:
+    """A few outputs that the others do not explain, such as a total beside a field."""
+    leverage = (loadings / (spectrum + _UNRELATED_SHARE)).sum(1)
+    unrelated = leverage > 0.5
+    return unrelated & (unrelated.sum() <= USUAL_LEADERS)
+
+
+def _goes_on(gains: list[float], loners: int) -> bool:
     """By what the last leaders gained over following. The first followed none."""
-    if len(gains) < LEADERS[0]:
+    if len(gains) < LEAST_LEADERS:
         return True
-    return median(gains[-3:]) > LEADER_GAINS[len(gains) + others >= LEADERS[1]]
+    needed = _USUAL_GAIN if len(gains) + loners < USUAL_LEADERS else _RARE_GAIN
+    return median(gains[-3:]) > needed
 
 
 def _following(state: State, leader: Validated) -> tuple[Fit, HeldOutResiduals]:
@@ -184,7 +199,7 @@ def _like_warp(led: Scaling, led_values: Tensor, own: Scaling, y: Tensor) -> Ten
 def _sketch(runs: Runs, fits: Tensor, seed: int) -> Tensor:
     """Some of each output's values and derivatives about their means, of unit length; (k, ·)."""
     n, d = runs.X.shape[1:]
-    rows = permutation(n * (1 + d * (runs.dy is not None)), seed, fits.device)[:SKETCH_ROWS]
+    rows = permutation(n * (1 + d * (runs.dy is not None)), seed, fits.device)[:_SKETCH_ROWS]
     run, slot = rows % n, rows // n
     table = (runs.y[fits] - runs.y[fits].nanmean(1, keepdim=True))[:, run]
     if runs.dy is not None:

@@ -1,42 +1,62 @@
-"""Thins out an optimiser's clusters, which would have the tuning describe one spot."""
+"""Thins out an optimiser's clusters, which would have the search describe one spot."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ...data.runs import Runs
 from ...data.scaling import Scaling
-from ..constants import CLUSTERED_SHARE, LEAST_RUNS, SHARPEST_FALL
-from .transforms import Transform
+from ...state.fit import Fit
+from ..likelihood.blocks import Blocks
+from ..likelihood.estimate import best_estimate
+from ..likelihood.search import ModelSpec, Search
+from . import LEAST_RUNS
+from .transforms.logarithms import evident_logarithms
+from .transforms.transform import Transform
+
+# Among runs that fill d dimensions, the gaps shrink by 2^(1/d) as their number doubles. Where they
+# shrink by this times that, the runs are clusters.
+_SHARPEST_FALL = 2.6
+_CLUSTERED_SHARE = 0.25  # fewer runs in clusters do not sway the search
 
 
-def spread_out_runs(runs: Runs) -> Runs:
-    """The runs that fill the space; the same object if all do. Unobserved ones fill a trial up."""
-    start = Transform.identity(runs, torch.ones_like(runs.X[:, :1])).towards_logarithms(runs, True)
-    seen = start.of_inputs().runs(runs)
-    rows, counts = farthest_first(Scaling.of(seen).inputs(seen.X))
-    if (counts == runs.X.shape[1]).all():
-        return runs
-    runs = runs.take(rows[:, : int(counts.max())])
-    spare = torch.arange(runs.X.shape[1], device=counts.device) >= counts[:, None]
-    dy = None if runs.dy is None else runs.dy.masked_fill(spare[..., None], torch.nan)
-    return replace(runs, y=runs.y.masked_fill(spare, torch.nan), dy=dy)
+@dataclass(frozen=True)
+class Spread:
+    order: Tensor  # (B, n): of the runs, farthest first
+    counts: Tensor  # (B,): how many of those fill the space
+
+    def runs(self, runs: Runs) -> Runs:
+        """Those, of trials that have one count; the same object if all the runs do."""
+        count = int(self.counts[0])
+        return runs if count == runs.X.shape[1] else runs.take(self.order[:, :count])
 
 
-def farthest_first(points: Tensor) -> tuple[Tensor, Tensor]:
-    """An order (B, n) of the points (B, n, d), and how many of it (B,) fill the space.
+def spread_out(runs: Runs) -> Spread:
+    """A design that is even in the logarithms has no clusters, though it looks so without them."""
+    seen = evident_logarithms(runs, Transform.identity(runs)).of_inputs().runs(runs)
+    return farthest_first(Scaling.of(seen).inputs(seen.X))
 
-    Runs are taken farthest first, up to where their distance from the earlier ones collapses.
-    """
+
+def farthest_first(points: Tensor) -> Spread:
+    """Takes the points (B, n, d) up to where their distance from the earlier ones collapses."""
     B, n, d = points.shape
-    first, last = max(2 * LEAST_RUNS, min(d, n // 4)), int((1 - CLUSTERED_SHARE) * n)
-    if last <= first:
+    least_kept = max(2 * LEAST_RUNS, min(d, n // 4))
+    most_kept = int((1 - _CLUSTERED_SHARE) * n)
+    if most_kept <= least_kept:
         everyone = torch.arange(n, device=points.device)
-        return everyone.expand(B, n), everyone.new_full((B,), n)
+        return Spread(everyone.expand(B, n), everyone.new_full((B,), n))
+    order, gaps = _traversal(points)
+    counts = torch.arange(least_kept, most_kept, device=points.device)
+    collapsed = gaps[:, counts] * _SHARPEST_FALL**2 * 4 ** (1 / d) < gaps[:, counts // 2]
+    return Spread(order, torch.where(collapsed, counts, n).amin(1))
+
+
+def _traversal(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The order, and each point's squared distance from those before it; (B, n) each."""
     gaps = (points - points.mean(1, keepdim=True)).square().sum(-1)
     order, radii = [], []
-    for count in range(n):
+    for count in range(points.shape[1]):
         # Rounding keeps a change of units from breaking a grid's ties.
         radius, row = gaps.float().max(1)
         away = (points - points.take_along_dim(row[:, None, None], 1)).square().sum(-1)
@@ -44,7 +64,15 @@ def farthest_first(points: Tensor) -> tuple[Tensor, Tensor]:
         gaps.scatter_(1, row[:, None], -1.0)  # so that repeats of one point take turns
         order.append(row)
         radii.append(radius)
-    rows, squares = torch.stack(order, 1), torch.stack(radii, 1)
-    counts = torch.arange(first, last, device=points.device)
-    collapsed = squares[:, counts] * SHARPEST_FALL**2 * 4 ** (1 / d) < squares[:, counts // 2]
-    return rows, torch.where(collapsed, counts, n).amin(1)
+    return torch.stack(order, 1), torch.stack(radii, 1)
+
+
+def with_noise_of_clusters(fit: Fit, runs: Runs, spec: ModelSpec, seed: int) -> Fit:
+    """With its noises searched again on all the runs, since only close ones show a small noise."""
+    observations = fit.observed(fit.input_transform.runs(runs))
+    spec = replace(spec, levels=fit.levels, required=spec.required | fit.learned)
+    blocks = Blocks.of(observations, seed)
+    search = Search.in_shape(observations, blocks, spec, fit.process().precision)
+    start = search.resumed(fit)
+    start["noise"] = start["noise"].maximum(search.start_at(1.0)["noise"])
+    return best_estimate(replace(search, free={"noise": True}), start).applied(fit)

@@ -25,9 +25,9 @@ from ...solvers.linalg import (
 )
 from ...solvers.process import BASE_NUGGET, ON_SLOPES, ON_VALUES, RELATIVE
 from ...support.reporting import advance
-from ..constants import ROUND_OFF
 from .blocks import Blocks
 from .posterior_mode import Named
+from .priors import ROUND_OFF
 
 # A rotated metric has its round-off in every direction, which takes this share of the nugget.
 _EVEN_NUGGET = 0.01

@@ -14,12 +14,11 @@ from ...kernels.trend_rows import TrendRows
 from ...kernels.trends import CONSTANT, Trend
 from ...solvers.trend_system import TrendSystem
 from ...support.tensors import take_rows
-from ..constants import (
-    BLOCK_ROWS,
-    MOST_BLOCKS,
-    MOST_SCALED_INPUTS_OF_VALUES,
-    ONE_BLOCK_ROWS,
-)
+
+BLOCK_ROWS, MOST_BLOCKS = 200, 5  # more lower no error by 2%, and the time goes with rows³
+ONE_BLOCK_ROWS = 300  # which take no longer than two blocks
+_SPANNED_RUNS = math.isqrt(BLOCK_ROWS)  # whose rows within their own span fill a block
+_MOST_INPUTS_OF_VALUES = 200  # with more, their information matrix is most of the time
 
 
 @dataclass(frozen=True)
@@ -35,31 +34,19 @@ class Blocks:
 
     @classmethod
     def of(cls, observations: Observations, seed: int, projecting: bool = True) -> Self:
-        """Runs that the blocks can cover are dealt out among them. Otherwise each block is a
-        neighbourhood, so that it shows the function at the spacing that the whole data has."""
-        sites, order = observations.sites, shuffled_runs(observations, seed)
-        (B, n, d), slots = sites.points.shape, sites.slots
-        if sites.rows <= ONE_BLOCK_ROWS and d <= MOST_SCALED_INPUTS_OF_VALUES:
+        """Dealt out if the blocks can cover all the runs, and otherwise neighbourhoods."""
+        sites = observations.sites
+        _, n, d = sites.points.shape
+        order = shuffled_runs(observations, seed)
+        if sites.rows <= ONE_BLOCK_ROWS and d <= _MOST_INPUTS_OF_VALUES:
             return cls(order[:, None])
-        size, most, spanned = max(3, BLOCK_ROWS // slots), MOST_BLOCKS, math.isqrt(BLOCK_ROWS)
-        if slots == 1:
-            projected = projecting and d > MOST_SCALED_INPUTS_OF_VALUES and n > 1
-        else:
-            projected = projecting and d > spanned + 1 and n > 1
-            projected = projected and bool(_gaps(observations).sum(1).max() <= spanned)
-            size = spanned if projected else size
-            most = most if projected or size * slots <= 2 * ONE_BLOCK_ROWS else 1
+        is_projected = projecting and _is_worth_projecting(observations)
+        size = _SPANNED_RUNS if is_projected and sites.slots > 1 else _runs_in_a_block(sites.slots)
+        is_too_wide = not is_projected and size * sites.slots > 2 * ONE_BLOCK_ROWS
+        most = 1 if is_too_wide else MOST_BLOCKS
         if n <= size * most:
-            count = -(-n // size)
-            size = -(-n // count)
-            dealt = torch.cat([order, order[:, : count * size - n]], 1)
-            return cls(dealt.view(B, count, size), projected)
-        # Only runs with gradients are worth a block's few places.
-        sloped = sites.mask()[:, min(1, slots - 1) :].any(1)
-        flags = sloped.gather(1, order).to(torch.int8)
-        order = order.gather(1, flags.argsort(dim=1, descending=True, stable=True))
-        centres = take_rows(sites.points, order[:, :most])
-        return cls(nearest(centres, sites.points, size, among=sloped)[1], projected)
+            return cls(_dealt(order, size), is_projected)
+        return cls(_neighbourhoods(sites, order, most, size), is_projected)
 
     @property
     def count(self) -> int:
@@ -87,6 +74,44 @@ class Blocks:
             own = torch.arange(points.shape[-1], device=own.device)[:, None] == own
             directions = torch.cat([own.to(points.dtype), directions], -1)
         return torch.linalg.qr(directions).Q
+
+
+def block_elements(n: int, slots: int) -> int:
+    """About how many numbers the matrices of one trial's blocks hold."""
+    rows = n * slots
+    return rows**2 if rows <= ONE_BLOCK_ROWS else min(rows, MOST_BLOCKS * BLOCK_ROWS) * BLOCK_ROWS
+
+
+def _runs_in_a_block(slots: int) -> int:
+    return max(3, BLOCK_ROWS // slots)
+
+
+def _is_worth_projecting(observations: Observations) -> bool:
+    _, n, d = observations.sites.points.shape
+    if n == 1:
+        return False
+    if observations.sites.slots == 1:
+        return d > _MOST_INPUTS_OF_VALUES
+    # An input with gaps keeps an axis of its own, so many of those would undo the saving.
+    return d > _SPANNED_RUNS + 1 and bool(_gaps(observations).sum(1).max() <= _SPANNED_RUNS)
+
+
+def _dealt(order: Tensor, most: int) -> Tensor:
+    """Equal blocks of at most so many runs, of which the last is filled up from the first."""
+    B, n = order.shape
+    count = -(-n // most)
+    size = -(-n // count)
+    return torch.cat([order, order[:, : count * size - n]], 1).view(B, count, size)
+
+
+def _neighbourhoods(sites: Sites, order: Tensor, count: int, size: int) -> Tensor:
+    """Blocks that show the function at the spacing that the whole data has."""
+    # Only runs with gradients are worth a block's few places.
+    sloped = sites.mask()[:, min(1, sites.slots - 1) :].any(1)
+    flags = sloped.gather(1, order).to(torch.int8)
+    order = order.gather(1, flags.argsort(dim=1, descending=True, stable=True))
+    centres = take_rows(sites.points, order[:, :count])
+    return nearest(centres, sites.points, size, among=sloped)[1]
 
 
 def _gaps(observations: Observations) -> Tensor:

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..constants import LEAST_TOLERANCE, MOST_STEPS, RANGES, TOLERANCE, Range
+from .priors import RANGES, Range
 from .scoring import Evaluation, FisherScoring
+
+MOST_STEPS = 30  # all but a few searches end in half as many
+_TOLERANCE = 4e-3  # the gain for each observation, which is the relative gain in the error
+_LEAST_TOLERANCE = 0.1  # a gain that no choice turns on
 
 # Each is (B, ·).
 Named = dict[str, Tensor]
-
-
-def chosen(trials: Tensor, first: Named, second: Named) -> Named:
-    """The first in those trials (B,), and the second in the others."""
-    return {name: first[name].where(trials[:, None], second[name]) for name in second}
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def posterior_mode(
 
         return value + (prior * away.square()).sum(1) / 2, with_prior
 
-    tolerance = (TOLERANCE * rows.to(vector.dtype)).clamp_min(LEAST_TOLERANCE)
+    tolerance = (_TOLERANCE * rows.to(vector.dtype)).clamp_min(_LEAST_TOLERANCE)
     optimizer = FisherScoring(vector, lower, upper, reach, tolerance)
     for _ in range(steps):
         optimizer.step(posterior)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...support.plain_optimizer import PlainOptimizer
-from ...support.tensors import TINY, where_trials
+from ...support.tensors import TINY
+from ...support.trials import where_trials
 
 # Rounds in which the damping is fitted to the trust region. More change no step by a tenth.
 _DAMPING_ROUNDS = 3

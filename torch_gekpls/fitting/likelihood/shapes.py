@@ -1,36 +1,88 @@
 """Guesses at the metric Λ, each with a trace of one, of which the likelihood takes a mix."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from ...data.observations import Observations
 from ...support.tensors import TINY, known_mean
+from .blocks import Blocks, has_whole_gradients
+from .priors import RUNS_PER_AXIS
+
+
+@dataclass(frozen=True)
+class RotatedShape:
+    """A guess with axes of its own."""
+
+    source: Observations  # whose gradients make it
+    in_blocks: Tensor  # (B G, d, k): its root, as each block gets it
+    allowed: Tensor  # (B,): the trials that may rotate
+    fitted_angles: float  # how many were chosen by the very runs that will judge them
 
 
 def diagonal_shapes(observations: Observations) -> Tensor:
     """(B, H, d): even, and then the derivatives' deviations and variances."""
-    points = observations.sites.points
-    shapes = [torch.ones_like(points[:, 0])]
+    shapes = [torch.ones_like(observations.sites.points[:, 0])]
     if observations.sites.slots > 1:
-        variances = _deviations(observations).square().nanmean(1)
-        variances = variances.where(~variances.isnan(), known_mean(variances, 1)[:, None])
-        shapes += [(variances + 1e-20).sqrt(), variances + 1e-20]  # less is round-off
+        shapes += _shapes_of_derivatives(observations)
     stacked = torch.stack(shapes, 1).clamp_min(TINY)
     return (stacked / stacked.sum(-1, keepdim=True)).clamp_min(1e-10)
 
 
-def rotated_shape(observations: Observations, left_out: Tensor | None = None) -> Tensor:
-    """R (B G, d, k), where `R Rᵀ` is the square root of the gradients' covariance.
+def _shapes_of_derivatives(observations: Observations) -> list[Tensor]:
+    variances = _deviations(observations).square().nanmean(1)
+    usual = known_mean(variances, 1)[:, None]
+    variances = variances.where(~variances.isnan(), usual) + 1e-20  # less is round-off
+    return [variances.sqrt(), variances]
 
-    A shape that has seen a run's gradient fits it too well. So for each set of runs `left_out`
-    (B, G, b) it is that of all the others.
-    """
-    deviations = _deviations(observations).nan_to_num(0.0)
-    if left_out is not None:
-        others = torch.ones_like(deviations[:, None, :, 0]).repeat(1, left_out.shape[1], 1)
-        deviations = (deviations[:, None] * others.scatter_(2, left_out, 0)[..., None]).flatten(
-            0, 1
-        )
+
+def own_rotation(observations: Observations, blocks: Blocks) -> RotatedShape | None:
+    """From the runs' own gradients, if there are runs enough to judge it."""
+    _, n, d = observations.sites.points.shape
+    if not _can_rotate(observations):
+        return None
+    allowed = has_whole_gradients(observations)
+    if blocks.count > 1:
+        return RotatedShape(observations, _unseen_roots(observations, blocks), allowed, 0)
+    if n < RUNS_PER_AXIS * d:
+        return None
+    return RotatedShape(observations, rotated_root(observations), allowed, _angles(d))
+
+
+def guided_rotation(
+    observations: Observations, blocks: Blocks, guide: Observations
+) -> RotatedShape | None:
+    """From the gradients of a `guide`, which are no part of the observations."""
+    if not _can_rotate(observations):
+        return None
+    roots = blocks.each(rotated_root(guide))
+    return RotatedShape(guide, roots, has_whole_gradients(observations), 0)
+
+
+def _can_rotate(observations: Observations) -> bool:
+    """It takes derivatives in two inputs."""
+    return observations.sites.slots > 2
+
+
+def _angles(d: int) -> float:
+    return d * (d - 1) / 2
+
+
+def rotated_root(observations: Observations) -> Tensor:
+    """R (B, d, k), where `R Rᵀ` is the square root of the gradients' covariance."""
+    return _root(_deviations(observations).nan_to_num(0.0))
+
+
+def _unseen_roots(observations: Observations, blocks: Blocks) -> Tensor:
+    """Each block's from all the other runs, since a shape fits a gradient that it saw too well."""
+    deviations = _deviations(observations).nan_to_num(0.0)  # (B, n, d)
+    is_other = torch.ones_like(deviations[:, None, :, 0]).repeat(1, blocks.count, 1)
+    is_other.scatter_(2, blocks.runs, 0)  # (B, G, n)
+    return _root((deviations[:, None] * is_other[..., None]).flatten(0, 1))
+
+
+def _root(deviations: Tensor) -> Tensor:
     n, d = deviations.shape[1:]
     gram = deviations.mT @ deviations if d <= n else deviations @ deviations.mT
     spectrum, modes = torch.linalg.eigh(gram)

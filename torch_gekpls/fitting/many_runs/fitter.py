@@ -7,7 +7,8 @@ from ...solvers.protocols import Summary
 from ...state.fit import Fit
 from ...state.parts import Facts
 from ...state.state import Effort, State
-from ..automatic.fitter import Automatic, blank_fit
+from ..automatic.blank import blank_fit
+from ..automatic.fitter import Automatic
 from . import inducing, patched
 from .pilot import piloted
 

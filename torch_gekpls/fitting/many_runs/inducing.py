@@ -18,11 +18,11 @@ from ...state.fit import Discrepancy, Fit
 from ...state.parameters import Parameters
 from ...state.parts import Facts
 from ...state.state import State
-from ...support.tensors import TINY, where_trials
-from ..automatic.fitter import reported
-from ..constants import FEW_RUNS
+from ...support.tensors import TINY
+from ...support.trials import where_trials
+from ..automatic.report import reported
 from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean, split
-from .pilot import Pilot
+from .pilot import FEW_RUNS, Pilot
 from .screening import Screen, residuals
 
 

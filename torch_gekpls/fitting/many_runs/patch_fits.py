@@ -18,14 +18,10 @@ from ...solvers.patches.solver import OVERLAP, Residual, is_iterated, patch_runs
 from ...solvers.patches.sweeps import MOST_SWEPT_RUNS, blocks, even_cells, sweep
 from ...solvers.patches.tiling import tile
 from ...solvers.process import MOST_VARIANCE, Process
-from ...support.tensors import (
-    TINY,
-    known_mean,
-    map_tensors,
-    permutation,
-    where_trials,
-)
-from ..likelihood.search import ModelSpec, estimated
+from ...support.tensors import TINY, known_mean, map_tensors, permutation
+from ...support.trials import where_trials
+from ..likelihood.estimate import estimated
+from ..likelihood.search import ModelSpec
 
 # Summed over the inputs. With longer length scales, round-off and the iteration's tolerance lose
 # what varies as quickly as a residual does.

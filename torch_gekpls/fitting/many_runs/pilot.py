@@ -14,10 +14,19 @@ from ...state.fit import Fit
 from ...state.settings import AUTO
 from ...state.state import State
 from ...support.tensors import TINY, known_mean
-from ..automatic.fitter import Automatic, Validated, best_model, screened
-from ..automatic.network.weighing import is_promising, may_try, network_of, with_network
-from ..constants import CORRECTED_RATE, FEW_ROWS, FEW_RUNS, NETWORK_LEAD, PROBED_ERRORS, SMOOTH_TAIL
+from ..automatic.fitter import Automatic
+from ..automatic.network.weighing import is_promising, may_try, network_of, weighed_in
+from ..automatic.pipeline import best_model
+from ..automatic.validation import Validated
 from .subset import exact_first
+
+FEW_RUNS, _FEW_ROWS = 300, 1500  # of a first exact model, which then takes a second or two
+_PROBED_ERRORS = 2000  # enough to judge it, even where a few errors are most of their sum
+_CORRECTED_RATE = 0.4  # beyond the exact runs, no learning curve falls faster than n to this power
+_SMOOTH_TAIL = 1.5  # the mean error over the median, up to which it is (the airfoil has four)
+# A process's projected error over that of one member, which the mean of the members beats.
+_USEFUL_LEAD = 0.7  # above which the network is kept
+_DECISIVE_LEAD = 1.5  # above which more exact runs would add under a tenth
 
 
 class Pilot(NamedTuple):
@@ -29,28 +38,31 @@ class Pilot(NamedTuple):
 
 def few_runs(state: State) -> int:
     """As many as an exact model takes in a second or two."""
-    return max(FEW_RUNS, FEW_ROWS // (1 + state.size.d * (state.runs.dy is not None)))
+    return max(FEW_RUNS, _FEW_ROWS // (1 + state.size.d * (state.runs.dy is not None)))
 
 
 def piloted(state: State, most: int, seed: int) -> Pilot:
     """Of the `most` runs that may be solved exactly, or of few where a network does better."""
-    count, network = min(most, few_runs(state)) if may_try(state) else most, None
+    count = min(most, few_runs(state)) if may_try(state) else most
     order, exact = _exact_model(state, count, seed)
-    if (trials := is_promising(state, exact.residuals.errors)).any():
-        whole = _of_all(state, exact)
-        network = network_of(whole, trials, seed)
-        at_most, at_all = _leads(whole, exact.state, network, order[count:], most)
-        trials = trials & (at_all > NETWORK_LEAD[0])
+    trials = is_promising(state, exact.residuals.errors)
+    network = None
+    if trials.any():
+        network = network_of(_of_all(state, exact), trials, seed)
+        leads = _leads(state, exact.state, network, order[count:], most)
+        trials = trials & (leads.over_all_runs > _USEFUL_LEAD)
         network = replace(network, weight=network.weight * trials)
-        if (at_most > NETWORK_LEAD[1]).all() and trials.all():
-            return Pilot(replace(whole.fit, network=network), order, count, exact.optimism)
+        if (trials & (leads.over_most_runs > _DECISIVE_LEAD)).all():
+            fit = replace(_of_all(state, exact).fit, network=network)
+            return Pilot(fit, order, count, exact.optimism)
+
     if count < most:
-        count, (order, exact) = most, _exact_model(state, most, seed)
-        # Its transforms may be others now.
-        network = network_of(_of_all(state, exact), trials, seed) if trials.any() else None
+        order, exact = _exact_model(state, most, seed)
+        if trials.any():  # again, since the transforms may be others now
+            network = network_of(_of_all(state, exact), trials, seed)
     if network is not None and trials.any():
-        exact = exact._replace(state=with_network(exact.state, network, seed)[0])
-    return Pilot(_of_all(state, exact).fit, order, count, exact.optimism)
+        exact = weighed_in(exact, network, seed)
+    return Pilot(_of_all(state, exact).fit, order, most, exact.optimism)
 
 
 def _exact_model(state: State, count: int, seed: int) -> tuple[Tensor, Validated]:
@@ -59,7 +71,7 @@ def _exact_model(state: State, count: int, seed: int) -> tuple[Tensor, Validated
     runs, conflicts = merge_duplicates(state.runs.take(order[:count]))
     recipe = replace(state.recipe, fitter=Automatic(), solver=_solver_for(state, runs))
     blank = state.fit.choosing(runs_elsewhere=None)
-    return order, best_model(screened(State(recipe, runs, conflicts, blank)), seed)
+    return order, best_model(State(recipe, runs, conflicts, blank), seed)
 
 
 def _solver_for(state: State, runs: Runs) -> str:
@@ -72,22 +84,35 @@ def _of_all(state: State, exact: Validated) -> State:
     return state.with_fit(replace(exact.state.fit, choices=state.fit.choices))
 
 
-def _leads(whole: State, exact: State, network: Network, others: Tensor, most: int) -> list[Tensor]:
-    """The error that a process would have with the `most` runs, and with all, over the network's.
+class _Leads(NamedTuple):
+    """The error that a process would have, over the network's; (B,) each."""
 
-    Those errors are projected from how it fell between a quarter of the exact runs and all of them.
-    Errors with a long tail, as from a shock, do not keep that up.
-    """
+    over_most_runs: Tensor  # as many as may be solved exactly
+    over_all_runs: Tensor
+
+
+def _leads(whole: State, exact: State, network: Network, others: Tensor, most: int) -> _Leads:
+    """Projected from how the error fell between a quarter of the exact runs and all of them."""
     if not len(others):
-        return [torch.ones_like(network.weight)] * 2
-    runs, fit, count = whole.runs.take(others[-PROBED_ERRORS:]), exact.fit, exact.size.n
-    x, values = fit.inputs(runs.X), fit.scaling.values(runs.y)
+        return _Leads(torch.ones_like(network.weight), torch.ones_like(network.weight))
+    runs = whole.runs.take(others[-_PROBED_ERRORS:])
+    x, values = exact.fit.inputs(runs.X), exact.fit.scaling.values(runs.y)
+
+    def errors(predicted: Tensor) -> Tensor:
+        return (values - predicted).abs() + TINY
+
     quarter = exact.system(exact.observations.sliced(slice(None, None, 4)))
-    means = exact.backend.solve(quarter, {}).mean, exact.solver.mean
-    predictions = *(mean.values(x) for mean in means), network.unseen_values(x, runs.X)
-    errors = [(values - one).abs() + TINY for one in predictions]
-    before, now, rival = (known_mean(part, 1) for part in errors)
-    evenness = (SMOOTH_TAIL * errors[1].nanmedian(1).values / now).clamp_max(1).square()
-    rate = ((before / now).log2() / 2).clamp_min(0) * evenness
-    at_most = now / rival * (count / most) ** rate
-    return [at_most, at_most * (most / whole.size.n) ** rate.clamp_max(CORRECTED_RATE)]
+    before = known_mean(errors(exact.backend.solve(quarter, {}).mean.values(x)), 1)
+    misses = errors(exact.solver.mean.values(x))
+    now = known_mean(misses, 1)
+    lead = now / known_mean(errors(network.unseen_values(x, runs.X)), 1)
+
+    rate = ((before / now).log2() / 2).clamp_min(0) * _evenness(misses)
+    at_most = lead * (exact.size.n / most) ** rate
+    return _Leads(at_most, at_most * (most / whole.size.n) ** rate.clamp_max(_CORRECTED_RATE))
+
+
+def _evenness(errors: Tensor) -> Tensor:
+    """From 0 to 1. Errors with a long tail, as from a shock, do not go on falling as they did."""
+    median = errors.nanmedian(1).values
+    return (_SMOOTH_TAIL * median / known_mean(errors, 1)).clamp_max(1).square()

@@ -12,9 +12,11 @@ from ...state.parameters import Parameters
 from ...state.parts import Facts
 from ...state.state import Effort, Fitter, State
 from ...support.memory import gigabytes
-from ...support.tensors import known_mean, where_trials
+from ...support.tensors import known_mean
+from ...support.trials import where_trials
 from ..likelihood.blocks import Blocks, without_trend
-from ..likelihood.search import ModelSpec, estimated
+from ..likelihood.estimate import estimated
+from ..likelihood.search import ModelSpec
 from .maximising import maximise_likelihood, refine
 from .objective import Objective
 

@@ -21,8 +21,8 @@ from ..protocols import Solver
 
 # The old runs never saw what the M functions miss, so under the process's own kernel it would
 # swing far from a new run. Its length scale is this share of the inducing points' spacing instead.
-_REACH = 0.5
-_PROBED_POINTS = 200
+_REACH = 0.5  # saved files depend on this
+_PROBED_POINTS = 200  # saved files depend on this
 
 
 class FeatureSolver(Solver, Protocol):

@@ -15,8 +15,8 @@ from ...support.reporting import advance
 from ..process import Process
 
 _CHUNK_RUNS = 1024
-# For the terms that only values see, which are the smaller part. Saved sums depend on this number.
-_VALUE_TERM_POINTS = 1000
+# For the terms that only values see, which are the smaller part.
+_VALUE_TERM_POINTS = 1000  # saved files depend on this
 
 
 def value_term_points(inducing: Tensor, process: Process) -> Tensor:

@@ -20,7 +20,7 @@ from .normal_equations import NormalEquations, add_observations, row_features, v
 
 INDUCING_POINTS = 4000
 # Well above the round-off of the sums, so that the order of summing does not show.
-_JITTER = 1e-12
+_JITTER = 1e-12  # saved files depend on this
 # Fewer than the least would choose by chance.
 _LEAST_HELD_OUT, _MOST_HELD_OUT = 10, 2000
 

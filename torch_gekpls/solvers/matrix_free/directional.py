@@ -22,7 +22,7 @@ from ..process import Process
 from .operator import GradientKernelOperator
 
 # With twice the steps, the standard deviation falls by under a tenth, and mostly not at all.
-_STEPS, _PRECONDITIONING_DIRECTIONS = 6, 4
+_STEPS, _PRECONDITIONING_DIRECTIONS = 6, 4  # saved files depend on this
 _JITTER = 1e-14
 # Within this share of the runs' spread of their centre, where the offset has no steady direction,
 # the third rows fade out.

@@ -32,7 +32,7 @@ _MOST_SAMPLE_ROWS = 60_000
 # The nugget follows from the size alone, so that round-off cannot choose it. It is the dense
 # solver's up to 100 rows, then grows with their square as the preconditioner covers ever less of
 # the spectrum, to where smooth functions of 2 to 30 inputs take a few hundred steps.
-_ROWS_AT_BASE_NUGGET, _MOST_FIRST_NUGGET = 100, 1e-9
+_ROWS_AT_BASE_NUGGET, _MOST_FIRST_NUGGET = 100, 1e-9  # saved files depend on this
 # A failed attempt has cost all its steps, so the next must be safe.
 _NUGGET_GROWTH = 1e3
 # With more runs or fewer inputs than these, patches are far quicker.

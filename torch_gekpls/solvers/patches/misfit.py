@@ -12,7 +12,7 @@ from ...kernels.profiles import GAUSSIAN
 
 # It is unrelated from run to run. At this precision over the runs' spread, two
 # runs are correlated by 1e-7, and a nearest neighbour in ten inputs by 0.15.
-_SHARPNESS = 8.0
+_SHARPNESS = 8.0  # saved files depend on this
 
 
 @dataclass(frozen=True)

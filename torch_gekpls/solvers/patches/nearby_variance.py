@@ -14,10 +14,10 @@ from ..linalg import relative_cholesky, whiten
 from ..process import ON_VALUES, Process
 
 # The outer part of the neighbours fades. With less, the variance would be steep there.
-_FADING = 0.5
-_NEIGHBOURS = 48
+_FADING = 0.5  # saved files depend on this
+_NEIGHBOURS = 48  # saved files depend on this
 # Well above the round-off of these small systems, whose ratio would magnify it.
-_JITTER = 1e-10
+_JITTER = 1e-10  # saved files depend on this
 
 
 def faded_neighbours(

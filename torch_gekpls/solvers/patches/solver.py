@@ -37,14 +37,14 @@ _LEAST_DENSE_RUNS, _ITERATED_RUNS, _ITERATED_RANK = 30, 400, 200
 # How many patches a run is in. With more the error falls by a few per cent.
 OVERLAP = 2
 # Smooth functions converge faster than the Matérn kernel expects, by up to this power.
-_MOST_POWER = 3.0
+_MOST_POWER = 3.0  # saved files depend on this
 # Work arrays of the size of the data, and the memory of the inducing points' sums.
 _COPIES, _SUMS_ELEMENTS = 16, 2e7
 _LEAST_EXACT_RUNS = 10
 # Errors scatter far more than variances do, and cost far less.
-_PROBED_RUNS, _PROBED_VARIANCES = 400, 16
+_PROBED_RUNS, _PROBED_VARIANCES = 400, 16  # saved files depend on this
 # The misfit is at most two thirds of the variance, so that the rest still tells places apart.
-_MOST_ODDS = 2.0
+_MOST_ODDS = 2.0  # saved files depend on this
 
 # The keys of a saved model. Rename what is on their right as the code changes, never a key.
 _KEYS = {

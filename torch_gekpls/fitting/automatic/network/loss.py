@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ....kernels.network import SQUARE_SHARE, ForwardPass
-from ...constants import LOSS_SOFTNESS
+
+LOSS_SOFTNESS = 0.1  # c, in spreads of the values
 
 
 class Batch(NamedTuple):

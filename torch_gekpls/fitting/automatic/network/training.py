@@ -13,25 +13,21 @@ from ....data.warping import Warp
 from ....kernels.network import Network
 from ....support.reporting import advance
 from ....support.tensors import TINY, known_mean
-from ...constants import (
-    BATCH_RUNS,
-    DECAY,
-    FIRST_SIZE,
-    GRADIENT_WEIGHT,
-    LEARNING_RATE,
-    MEMBERS,
-    MOST_RUNS_FOR_MORE,
-    MOST_WEIGHT_STEPS,
-    STEPS,
-    STEPS_PER_ROOT,
-    STRETCH_POWER,
-    WARM_UP,
-    WIDTH_PER_INPUT,
-    WIDTHS,
-)
 from ...likelihood.blocks import has_whole_gradients
 from .loss import Batch, loss_gradients
 from .soap import Soap
+
+# These were tuned on the airfoil and on log_sum_exp.
+# With few runs the members' scatter is the error, so more of them get fewer steps each.
+MEMBERS, MOST_RUNS_FOR_MORE = (8, 4), 500
+WIDTHS, WIDTH_PER_INPUT = (64, 192), 1.25  # with less than a unit an input, features go missing
+FIRST_SIZE = 0.3  # of the usual first weights
+STRETCH_POWER = 0.3  # of the gradients' spectrum; at 0.45 the airfoil's error is a tenth more
+GRADIENT_WEIGHT = 3.0  # beside that of a value
+LEARNING_RATE, DECAY, WARM_UP = 0.025, 0.03, 0.1
+BATCH_RUNS = (160, 320)  # the second from ten batches on
+STEPS, STEPS_PER_ROOT = (300, 2400), 190  # of the number of runs, which the members share
+MOST_WEIGHT_STEPS = 1.8e8  # steps times weights, which holds a wide network to about 20 s
 
 
 class Training(NamedTuple):

@@ -12,70 +12,88 @@ from torch import Tensor
 from ....data.sources import results
 from ....data.warping import Warp
 from ....kernels.network import Network, folds
-from ....state.calibration import HeldOutResiduals
 from ....state.settings import AUTO
 from ....state.state import State
-from ....support.tensors import TINY, entries, known_mean
-from ...constants import (
-    ENSEMBLE_GAIN,
-    JUDGED_RUNS,
-    LEAST_RUNS,
-    LEAST_WORTH,
-    NETWORK_ERROR,
-    NETWORK_RUNS,
-    NETWORK_RUNS_PER_INPUT,
-    UNSEEN_SHARE,
-)
+from ....support.tensors import TINY, known_mean, map_tensors
+from ....support.trials import Trials, where_trials
+from .. import LEAST_RUNS
+from ..validation import LEAST_WORTH, Validated
 from .training import Training, member_count, trained
+
+NETWORK_RUNS, _RUNS_PER_INPUT = 200, 8  # with fewer it seldom pays for its time (wing)
+_BEATABLE_ERROR, _LEAST_ERROR = 0.03, 1e-3  # it cannot beat a process that is closer
+_JUDGED_RUNS = 200  # enough to set one weight
+# On its errors at unseen runs, when they set the weight. Their mean overlooks the rare large ones
+# that a network spares; at one it was refused on a quarter of the airfoil's splits.
+_UNSEEN_SHARE = 0.8
+_ENSEMBLE_GAIN = 1.3  # on the best weight for one member, whose own scatter shrinks that
+
+
+def with_network(model: Validated, seed: int) -> Validated:
+    """With as much of one as helps, in the trials where one is worth trying."""
+    trials = is_promising(model.state, model.residuals.errors)
+    if not trials.any():
+        return model
+    return weighed_in(model, network_of(model.state, trials, seed), seed)
 
 
 def may_try(state: State) -> bool:
     asked, size = state.recipe.settings.network, state.size
-    least = max(NETWORK_RUNS, NETWORK_RUNS_PER_INPUT * size.d) if asked == AUTO else LEAST_RUNS
-    return bool(asked) and size.n >= least
+    if asked == AUTO:
+        return size.n >= max(NETWORK_RUNS, _RUNS_PER_INPUT * size.d)
+    return bool(asked) and size.n >= LEAST_RUNS
 
 
 def is_promising(state: State, errors: Tensor) -> Tensor:
     """(B,): where to try a network, given the process's held-out errors (B, r)."""
-    if not may_try(state) or state.recipe.settings.network != AUTO:
-        return torch.full_like(errors[:, 0], may_try(state), dtype=torch.bool)
-    # The root mean square, times its ratio to the median, which a shock makes large.
-    squares, median = known_mean(errors.square(), 1), errors.abs().nanmedian(1).values
-    return (squares > NETWORK_ERROR[0] * median) & (squares > NETWORK_ERROR[1] ** 2)
+    if may_try(state) and state.recipe.settings.network == AUTO:
+        return _is_beatable(errors)
+    return torch.full_like(errors[:, 0], may_try(state), dtype=torch.bool)
+
+
+def _is_beatable(errors: Tensor) -> Tensor:
+    """By the root mean square, times its ratio to the median, which a shock makes large."""
+    squares = known_mean(errors.square(), 1)
+    median = errors.abs().nanmedian(1).values
+    return (squares > _BEATABLE_ERROR * median) & (squares > _LEAST_ERROR**2)
 
 
 def network_of(state: State, trials: Tensor, seed: int) -> Network:
     """Trained on the state's observations in these trials (B,), and zero in the others."""
-    # What a coarse model leaves is in the warp's units, and stays so.
-    warp = state.fit.scaling.warp
-    straight = Warp.identity(warp).parameters
-    if state.fit.scaling.bends and state.coarse_part is None:
-        state = state.changed(scaling=replace(state.fit.scaling, warp=straight))
-    else:
-        warp = straight
-    chosen, observations = trials.nonzero()[:, 0], state.observations
-    rows = torch.arange(observations.targets.shape[-1], device=chosen.device)
-    taken, rotation = (
-        observations.take(rows.expand(len(chosen), 1, -1), chosen),
-        state.fit.scaling.rotation,
-    )
-    X = state.runs.X[chosen, state.observed_runs]
+    state, warp = _unwarped(state)
+    own = Trials.where(trials)
+    X = own.of(state.runs.X)[:, state.observed_runs]
     left_out = folds(X, member_count(X.shape[1]))
-    task = Training(taken, left_out, None if rotation is None else rotation[chosen], seed)
-    parts = entries(next(results(trained, [task], state.client))).values()
-    padded = (x.new_zeros(len(trials), *x.shape[1:]).index_copy_(0, chosen, x) for x in parts)
-    return replace(Network(*padded), warp=warp)
+    task = Training(own.of(state.observations), left_out, own.of(state.fit.scaling.rotation), seed)
+    network = next(results(trained, [task], state.client))
+    zero = map_tensors(network, lambda part: part.new_zeros(len(trials), *part.shape[1:]))
+    return replace(own.put(network, zero), warp=warp)
 
 
-def with_network(state: State, network: Network, seed: int) -> tuple[State, HeldOutResiduals]:
-    """A state of an exact solver with as much of it as helps, and that state's residuals."""
+def _unwarped(state: State) -> tuple[State, Tensor]:
+    """A network learns unwarped values better. Also the warp that its values then need."""
+    scaling = state.fit.scaling
+    straight = Warp.identity(scaling.warp).parameters
+    # What a coarse model leaves is in the warp's units, and stays so.
+    if not scaling.bends or state.coarse_part is not None:
+        return state, straight
+    return state.changed(scaling=replace(scaling, warp=straight)), scaling.warp
+
+
+def weighed_in(model: Validated, network: Network, seed: int) -> Validated:
+    """For an exact solver. A trial in which the network has no weight stays as it is."""
+    state = model.state
     whole = state.changed(network=network)
-    (without, left), variance = state.held_out_with([whole], seed, JUDGED_RUNS)
+    (without, left), variance = state.held_out_with([whole], seed, _JUDGED_RUNS)
     unseen = network.unseen_errors(state.observations.sites.points, state.runs.X)
-    weight = best_weight(without, left + UNSEEN_SHARE * unseen) * network.weight
+    weight = best_weight(without, left + _UNSEEN_SHARE * unseen) * network.weight
     if weight.any():
         state = state.retargeted(replace(state.fit, network=replace(network, weight=weight)))
-    return state, state.residuals(without.lerp(left, weight[:, None]), variance)
+    residuals = state.residuals(without.lerp(left, weight[:, None]), variance)
+    residuals = where_trials(
+        network.weight > 0, residuals.inflated(model.optimism), model.residuals
+    )
+    return Validated(state, residuals, model.optimism)
 
 
 def best_weight(without: Tensor, whole: Tensor) -> Tensor:
@@ -86,4 +104,5 @@ def best_weight(without: Tensor, whole: Tensor) -> Tensor:
     grid = torch.linspace(0, 1, 21, dtype=without.dtype, device=without.device)
     losses = known_mean(without[:, None].lerp(whole[:, None], grid[:, None]).abs(), 2)
     least, best = losses.min(1)
-    return (ENSEMBLE_GAIN * grid[best]).clamp_max(1) * (least + TINY < LEAST_WORTH * losses[:, 0])
+    is_worth_it = least + TINY < LEAST_WORTH * losses[:, 0]
+    return (_ENSEMBLE_GAIN * grid[best]).clamp_max(1) * is_worth_it

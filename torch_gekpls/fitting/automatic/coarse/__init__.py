@@ -1,0 +1,1 @@
+"""A coarse model in the trend of a fine one."""

@@ -1,0 +1,60 @@
+"""How far a model follows the gradients that it was given."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....data.consistency import TOLERATED_FACTOR
+from ....state.state import State
+
+LEAST_TRUST = 0.5  # real adjoints that help reach 0.7
+PROBED_RUNS = 200  # enough to tell a trust to a few per cent
+
+
+class Slopes(NamedTuple):
+    """Derivatives per range, (B, n, d) each, and zero where none was given."""
+
+    given: Tensor
+    fitted: Tensor
+
+
+def compared_slopes(state: State) -> Slopes:
+    fit = state.fit
+    runs = state.runs.sliced(slice(None, None, -(-state.size.n // PROBED_RUNS)))
+    assert runs.dy is not None
+    x = fit.inputs(runs.X)
+    values = state.mean.values(x)
+    slopes = fit.scaling.user_gradients(state.mean.gradients(x))
+    input_slopes = fit.input_transform.slopes(runs.X)
+    if (level := state.used_coarse) is not None:
+        coarse = level.mean(runs.X)
+        factor = (fit.coupling.slopes(coarse) * fit.scaling.spread)[..., None]
+        slopes = slopes + factor * level.gradient(runs.X) / input_slopes
+        values = values + fit.coupling.values(coarse)
+    _, warp_slopes = fit.scaling.unwarp(values)
+    unit = fit.scaling.slope_unit()
+    fitted = slopes * warp_slopes[..., None] * unit
+    given = runs.dy / input_slopes * unit
+    return Slopes(given.nan_to_num(0.0), fitted.masked_fill(given.isnan(), 0.0))
+
+
+def gradient_trust(state: State) -> Tensor:
+    """(B,), after any gains."""
+    if state.runs.dy is None:
+        return torch.ones_like(state.fit.calibration)
+    given, fitted = compared_slopes(state)
+    gains = state.fit.input_transform.gains
+    return agreement(given * gains, fitted) * gains.any(-1)[:, 0]
+
+
+def agreement(given: Tensor, fitted: Tensor) -> Tensor:
+    """One less the relative distance between two matrices, and at least zero."""
+    apart = (given - fitted).norm(dim=(-2, -1))
+    size = given.norm(dim=(-2, -1)).maximum(fitted.norm(dim=(-2, -1)))
+    # Slopes below this are the round-off of standardised values.
+    return (1 - apart / size.clamp_min(1e-8)).clamp_min(0)
+
+
+def is_off(gains: Tensor, tolerance: float = TOLERATED_FACTOR) -> Tensor:
+    return (gains > tolerance) | (gains < 1 / tolerance)

@@ -1,0 +1,104 @@
+"""The last resort for gradients that no gain or discrepancy explains: to leave them out."""
+
+from torch import Tensor
+
+from ....solvers.dense import DenseSolver
+from ....solvers.process import ON_SLOPES, ON_VALUES
+from ....state.fit import Fit
+from ....state.state import State
+from ....support.tensors import known_mean
+from .. import LEAST_RUNS
+from ..judging import STANDARD_ERRORS, is_better
+from ..skill import has_runs_to_judge, is_unresolved
+from ..transforms.transform import input_floors
+from ..validation import Validated
+from .trust import LEAST_TRUST, gradient_trust, is_off
+
+_SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
+_CLEAR_WORTH = 4.0  # trusted gradients that cut their own model's squared error by this are kept
+_DOUBTFUL_WORTH = 1.5  # doubtful gradients must cut the squared error by this (columns rolled)
+
+
+def are_doubted(model: Validated) -> Tensor:
+    """(B,): whether a model of the values alone is worth its time."""
+    state, fit = model.state, model.state.fit
+    are_given = state.observations.sites.mask()[:, 1:].flatten(1).any(1)
+    if not are_given.any() or state.size.n < LEAST_RUNS:
+        return are_given & False
+
+    seem_noisy = fit.learned[:, ON_SLOPES]
+    were_changed = _were_reconciled(fit) | (fit.input_transform.gains != 1).any(-1)[:, 0]
+    are_suspect = seem_noisy | were_changed | _may_pass_for_roughness(model)
+    are_cleared = _clearly_help(model) & ~_may_hide_a_power_law(state)
+    return are_given & are_suspect & ~are_cleared & ~is_unresolved(state, model.residuals)
+
+
+def _were_reconciled(fit: Fit) -> Tensor:
+    """Whether it took more than white noise or a mild gain to fit them to the values."""
+    both_are_noisy = fit.learned[:, ON_SLOPES] & fit.learned[:, ON_VALUES]
+    has_discrepancy = fit.discrepancy.variance > 0
+    has_gross_gain = is_off(fit.input_transform.gains).any(-1)[:, 0]
+    return both_are_noisy | has_discrepancy | has_gross_gain
+
+
+def _may_pass_for_roughness(model: Validated) -> Tensor:
+    """Wrong gradients can look like a rough function, but few values would win by overfitting."""
+    is_rough = known_mean(model.residuals.errors.square(), 1) > _SOUND_ERROR**2
+    return is_rough & has_runs_to_judge(model.state)
+
+
+def _clearly_help(model: Validated) -> Tensor:
+    """Against the same process without them, which takes no search."""
+    state, fit = model.state, model.state.fit
+    unaided = DenseSolver.solve(state.observations.values(), fit.process())
+    without = known_mean(state.residuals(*unaided.held_out()).errors.square(), 1)
+    helps = without > _CLEAR_WORTH * known_mean(model.residuals.errors.square(), 1)
+    are_all_met = ~(fit.learned[:, ON_SLOPES] | (fit.discrepancy.variance > 0)).any()
+    return helps if are_all_met else helps & (gradient_trust(state) > LEAST_TRUST)
+
+
+def _may_hide_a_power_law(state: State) -> Tensor:
+    """Noise on the gradients can hide one that the values show (P6)."""
+    most_may_bend = 2 * input_floors(state.runs).count_nonzero((1, 2)) > state.size.d
+    return state.fit.learned[:, ON_SLOPES] & most_may_bend & has_runs_to_judge(state)
+
+
+def are_useless(model: Validated, alone: Validated) -> Tensor:
+    """(B,). The less a model believes its gradients, the more they must show."""
+    ours = model.residuals.errors[:, None].square()
+    theirs = alone.residuals.errors[:, None].square()
+    do_harm = is_better(theirs, ours)
+    are_unproven = _are_distrusted(model.state) & ~is_better(ours, theirs)
+    return do_harm | are_unproven | _save_too_little(model, alone)
+
+
+def _are_distrusted(state: State) -> Tensor:
+    return gradient_trust(state) < LEAST_TRUST
+
+
+def _save_too_little(model: Validated, alone: Validated) -> Tensor:
+    """Noisy gradients must save something, and doubtful ones a share of the squared error."""
+    fit = model.state.fit
+    squares = model.residuals.errors.square()
+    savings = alone.residuals.errors.square() - squares  # (B, r)
+    both = savings.isfinite()
+    saved = known_mean(savings, 1)
+    error = known_mean(squares.where(both, float("nan")), 1)
+    noise = known_mean(model.residuals.noise.where(both, float("nan")), 1)
+
+    are_doubtful = _were_reconciled(fit) | _did_hide_a_power_law(fit, alone.state.fit)
+    needed = (_DOUBTFUL_WORTH - 1) * are_doubtful * (error - noise).clamp_min(0)
+    falls_short = saved + _hidden_by_noise(savings, noise / error) <= needed
+    return (fit.learned[:, ON_SLOPES] | are_doubtful) & falls_short
+
+
+def _did_hide_a_power_law(fit: Fit, alone: Fit) -> Tensor:
+    ours, theirs = (one.input_transform.floors.count_nonzero((1, 2)) for one in (fit, alone))
+    return fit.learned[:, ON_SLOPES] & (theirs > ours)
+
+
+def _hidden_by_noise(savings: Tensor, noise_share: Tensor) -> Tensor:
+    """Noise on the values hides what sound gradients save, by up to its standard errors."""
+    deviations = savings - known_mean(savings, 1)[:, None]
+    standard_error = (known_mean(deviations.square(), 1) / savings.isfinite().sum(1)).sqrt()
+    return STANDARD_ERRORS * standard_error * noise_share.clamp_max(1)

@@ -1,0 +1,149 @@
+"""Solves for all the runs, with a gain on the gradients or a discrepancy δ if the values ask."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ....data.duplicates import required_noise
+from ....solvers.dense import Dense, DenseSolver
+from ....solvers.process import MOST_VARIANCE, ON_VALUES
+from ....solvers.slope_factor import SlopeFactor
+from ....state.fit import Discrepancy, Fit
+from ....state.state import State
+from ....support.tensors import map_tensors
+from ....support.trials import Trials, where_trials
+from ...likelihood.posterior_mode import Mode, posterior_mode
+from ...likelihood.priors import EVIDENCE, OFF, RANGES, RUNS_PER_AXIS
+from .. import LEAST_RUNS
+from .conditional import GradientConditional
+from .discrepancy import DiscrepancyLikelihood, Parts
+from .gains import FAULT_EVIDENCE
+
+# Three nested models.
+_AGREED, _WITH_GAIN, _WITH_DISCREPANCY = range(3)
+_FACTORISED_ROWS = 1300  # up to which a factor is quick even beside the matrix-free solver
+_AGREEMENT = 3e-5  # values that the gradients give to within this leave only round-off to explain
+_MOST_DISCREPANCY = 1e6  # δ's variance over f's, so that f stays above δ's round-off
+_ITERATED_ERROR = 2e-3  # by which the held-out errors of two rough solves differ by chance (peak)
+
+
+def conditioned(state: State) -> State:
+    if state.size.slots == 1 or state.size.n < LEAST_RUNS:
+        return state
+    if isinstance(state.backend, Dense) or state.size.rows <= _FACTORISED_ROWS:
+        return _by_factor(state)
+    return _by_iteration(state)
+
+
+def _by_factor(state: State) -> State:
+    """The gradients' part of the factor serves the weighing first, and then the solver."""
+    observations, process = state.observations, state.fit.process()
+    slopes = SlopeFactor.of(observations, process)
+    state = state.with_fit(weighed(state, GradientConditional.exact(observations, process, slopes)))
+    # Known noise is in units of the process variance, which may have moved.
+    if not isinstance(state.backend, Dense) or observations.noise is not None:
+        return state
+    return state.with_solver(DenseSolver.after(slopes, state.observations, state.fit.process()))
+
+
+def _by_iteration(state: State) -> State:
+    fit = weighed(state, GradientConditional.iterated(state.observations, state.fit.process()))
+    if fit is state.fit:
+        return state
+    return state.with_fit(where_trials(_is_borne_out(state, fit), fit, state.fit))
+
+
+def _is_borne_out(state: State, fit: Fit) -> Tensor:
+    """Without C, the integral's own error can pass for a gain and δ (peak, d=16, n=600)."""
+    return _fold_error(state.with_fit(fit)) + _ITERATED_ERROR < _fold_error(state)
+
+
+def _fold_error(state: State) -> Tensor:
+    errors, _ = state.held_out_with([], seed=0, enough=1)
+    return errors[0].abs().nanmean(1)
+
+
+def weighed(state: State, data: GradientConditional) -> Fit:
+    """The state's fit, with a gain or with that and δ in the trials that have evidence for them."""
+    disagree = data.mean_square(data.centred(data.values - data.mean)) > _AGREEMENT**2
+    disagree &= state.fit.input_transform.gains.any(-1)[:, 0]
+    if not disagree.any():
+        return state.fit
+    trials = Trials.where(disagree)
+    is_noisy = required_noise(state.conflicts)[:, ON_VALUES]
+    fit = _with_likeliest_model(trials.of(state.fit), trials.of(data), trials.of(is_noisy))
+    return trials.put(fit, state.fit)
+
+
+def _with_likeliest_model(fit: Fit, data: GradientConditional, is_noisy: Tensor) -> Fit:
+    """The three models are searched as one batch of 3 B. `is_noisy` is known from repeated runs."""
+    B, count = len(data.points), data.seen.sum(1)
+    models = torch.arange(3, device=count.device).repeat_interleave(B)
+    thrice = map_tensors(data, lambda tensor: torch.cat([tensor] * 3))
+    likelihood = DiscrepancyLikelihood(thrice, has_gain=models >= _WITH_GAIN)
+    mode = _mode(likelihood, thrice, has_discrepancy=models == _WITH_DISCREPANCY)
+
+    noiseless = mode.parameters | {"value_noise": torch.full_like(thrice.mean[:, :1], OFF)}
+    loss_without_noise, _ = likelihood(noiseless)
+    loss, _ = likelihood(mode.parameters)  # last, so that its gain is the mode's
+    shows_noise = loss_without_noise > loss + EVIDENCE
+
+    best = (mode.loss.view(3, B) + _needed_evidence(count)).nan_to_num(torch.inf).argmin(0)
+    rows = best * B + torch.arange(B, device=best.device)
+    parts = Parts(*(part[rows] for part in likelihood.parts(mode.parameters)))
+    variance = _process_variance(fit, parts, mode.parameters["conditional_scale"][rows])
+
+    noise, learned = fit.parameters.noise.clone(), fit.learned.clone()
+    noise[:, ON_VALUES] = (parts.noise[:, 0] / variance).log()
+    learned[:, ON_VALUES] = shows_noise[rows] | is_noisy
+    gains = fit.input_transform.gains * likelihood.gain[rows, None, None]
+    share = parts.variance[:, 0] / variance * (best == _WITH_DISCREPANCY)
+    changed = replace(
+        fit,
+        parameters=replace(fit.parameters, noise=noise, variance=variance.log()),
+        learned=learned,
+        input_transform=replace(fit.input_transform, gains=gains),
+        discrepancy=Discrepancy(share, parts.shapes.sum(1)),
+    )
+    return where_trials(best != _AGREED, changed, fit)
+
+
+def _mode(
+    likelihood: DiscrepancyLikelihood, data: GradientConditional, has_discrepancy: Tensor
+) -> Mode:
+    zero = torch.zeros_like(data.mean[:, :1])
+    start = {"conditional_scale": zero, "value_noise": zero}
+    start["discrepancy"] = zero.where(has_discrepancy[:, None], OFF)
+    start["discrepancy_shapes"] = zero.repeat(1, 3)
+    if _scales_each_input(data):
+        start["discrepancy_scales"] = torch.zeros_like(data.points[:, 0])
+    free: dict[str, Tensor | bool] = {
+        name: has_discrepancy[:, None] if name.startswith("discrepancy") else True for name in start
+    }
+    return posterior_mode(likelihood, start, free, data.seen.sum(1))
+
+
+def _scales_each_input(data: GradientConditional) -> bool:
+    """δ is seen in the values alone, so it takes several for each of its length scales."""
+    _, n, d = data.points.shape
+    return n > RUNS_PER_AXIS * d
+
+
+def _needed_evidence(count: Tensor) -> Tensor:
+    """(3, B), for each model. Few values agree with a gain by chance, so they must show more."""
+    for_gain = FAULT_EVIDENCE / 2 * _for_few_values(count)
+    return torch.stack([0 * for_gain, for_gain, for_gain + EVIDENCE])
+
+
+def _for_few_values(count: Tensor) -> Tensor:
+    return 1 + 8 / count
+
+
+def _process_variance(fit: Fit, parts: Parts, log_scale: Tensor) -> Tensor:
+    """f's, times s. Where C is round-off s says nothing, so it counts only within its prior."""
+    reach = 2 * RANGES["conditional_scale"].spread
+    beyond_reach = log_scale - log_scale.clamp(-reach, reach)
+    variance = fit.parameters.variance[:, None].exp() * parts.scale * (-beyond_reach).exp()
+    least = parts.variance.maximum(parts.noise) / _MOST_DISCREPANCY
+    return variance.maximum(least).clamp_max(MOST_VARIANCE)[:, 0]

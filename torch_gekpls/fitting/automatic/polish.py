@@ -1,0 +1,78 @@
+"""Blocks hide how smooth a function is, so a smooth fit gets a few exact steps."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations, observe
+from ...kernels.trends import LINEAR
+from ...state.fit import Fit
+from ...support.tensors import known_mean
+from ...support.trials import alike_trials
+from ..likelihood.blocks import Blocks, along
+from ..likelihood.estimate import best_estimate
+from ..likelihood.priors import RUNS_PER_AXIS
+from ..likelihood.search import FEW_STEPS, MOST_SCALED_INPUTS, Search
+from . import LEAST_RUNS
+from .judging import Candidate, Contest, is_smooth
+
+_MOST_ROWS = 1300  # whose few steps take about as long as the rest of the fit
+_NEGLIGIBLE_AXIS = 1e-7  # the share of the largest precision that only round-off has (ridge)
+
+
+def polished(contest: Contest, best: Candidate) -> Fit:
+    fit = best.fit
+    axes = _axes_that_matter(fit)
+    eligible = is_smooth(best) & _has_more_to_learn(contest, fit, axes) & _is_quick(contest, axes)
+    for trials in alike_trials(eligible, [axes]):
+        count = int(trials.of(axes)[0])
+        fit = trials.put(_stepped(trials.of(contest), trials.of(fit), count), fit)
+    return fit
+
+
+def _axes_that_matter(fit: Fit) -> Tensor:
+    """(B,): how many. Along the other rotated axes, which come first, the function is linear."""
+    precision = fit.process().precision
+    count = (precision > _NEGLIGIBLE_AXIS * precision[:, -1:]).sum(1)
+    return count.where(fit.scaling.rotates & (fit.levels <= LINEAR), precision.shape[1])
+
+
+def _has_more_to_learn(contest: Contest, fit: Fit, axes: Tensor) -> Tensor:
+    """Rotated axes get their own length scales. Otherwise a single block was exact already."""
+    n = contest.runs.X.shape[1]
+    if_rotated = n >= RUNS_PER_AXIS * axes
+    return torch.where(fit.scaling.rotates, if_rotated, contest.blocks.count > 1) & (
+        n >= LEAST_RUNS
+    )
+
+
+def _is_quick(contest: Contest, axes: Tensor) -> Tensor:
+    runs = contest.runs
+    has_slopes = runs.dy is not None and not contest.blank.input_transform.ignores_gradients
+    slopes = axes * has_slopes
+    return (runs.X.shape[1] * (1 + slopes) <= _MOST_ROWS) & (slopes <= MOST_SCALED_INPUTS)
+
+
+def _stepped(contest: Contest, fit: Fit, axes: int) -> Fit:
+    """In the fit's last `axes`."""
+    observations = observe(fit.input_transform.runs(contest.runs), fit.scaling)
+    B, n, d = observations.sites.points.shape
+    if axes < d:
+        observations = _in_last_axes(observations, axes)
+    everyone = Blocks(torch.arange(n, device=fit.levels.device).expand(B, 1, -1))
+    spec = replace(contest.spec, levels=fit.levels)
+    search = Search.in_shape(observations, everyone, spec, fit.process().precision[:, -axes:])
+    found = best_estimate(search, search.resumed(fit), FEW_STEPS)
+    theta = torch.cat([fit.parameters.theta[:, : d - axes], found.parameters.theta], 1)
+    return replace(found, parameters=replace(found.parameters, theta=theta)).applied(fit)
+
+
+def _in_last_axes(observations: Observations, axes: int) -> Observations:
+    """With the constant slope along the others taken off the values."""
+    seen, points = observations.sites.mask(), observations.sites.points
+    targets = observations.targets.clone()
+    slopes = known_mean(targets.where(seen, torch.nan)[:, 1:-axes], 2)
+    targets[:, 0] -= (points[..., :-axes] * slopes[:, None]).sum(-1) * seen[:, 0]
+    last = torch.ones_like(points[:, 0]).diag_embed()[..., -axes:]
+    return along(replace(observations, targets=targets), last)
