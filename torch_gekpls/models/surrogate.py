@@ -140,7 +140,7 @@ class Surrogate(ExactGP):
     ) -> Self:
         """A new model that also has these runs, with the same hyperparameters.
 
-        The arrays are shaped as for the constructor. Its `fit()` starts from those hyperparameters.
+        The arrays are shaped as for the constructor. A named model's `fit()` starts from those.
         """
         state = current(self)
         new = check_added_runs(state.runs, X, y, dy, noise, gradient_noise)
