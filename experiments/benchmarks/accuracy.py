@@ -134,7 +134,7 @@ def spoiled_gradients(seeds: int) -> str:
     for name, (ratios, warned, seconds) in found.items():
         slowest = (seconds / found["exact"][2]).max()
         rows.append([name, *(f"{x:.2f}" for x in ratios), f"{warned.mean():.0%}", f"{slowest:.1f}"])
-    problems = [f"{name}{f'-{d}' if d else ''}, n={n}" for name, d, n in spoiled.PROBLEMS]
+    problems = map(spoiled.label, spoiled.PROBLEMS)
     return table(["Gradients", *problems, "Warned", "Time, at most"], rows)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,9 @@ class Task:
     bounds: np.ndarray
 
     def nrmse(self, predicted: Any) -> float:
-        """Of a constant function, the plain RMSE."""
+        """Of a constant function, the plain RMSE. Several outputs have a common spread."""
         error = np.sqrt(np.mean((np.ravel(predicted) - np.ravel(self.y_test)) ** 2))
-        return float(error / (self.y_test.std() or 1.0))
+        return float(error / (np.mean(self.y_test.std(0)) or 1.0))
 
     def relative_error(self, predicted: Any) -> float:
         return float(
@@ -82,6 +83,7 @@ def engine(output: int) -> Arrays:
     return X.reshape(-1, 3), y.reshape(-1, 2)[:, output], dy.reshape(-1, 2, 3)[:, output]
 
 
+@cache
 def airfoil() -> Arrays:
     """The airfoil drag database that ships inside SMT."""
     folder = _smt_example("airfoil_parameters")
@@ -105,7 +107,7 @@ def synthetic(name: str, d: int | None, n: int, seed: int = 0, test_rows: int = 
     problem = get_problem(name, d)
     X = problem.sample(n, seed, "maximin" if n <= 2000 else "random")
     X_test = problem.sample(test_rows, 1_000_000 + seed, "random")
-    return _evaluated(problem, X, X_test)
+    return evaluated(problem, X, X_test)
 
 
 def power_law(n: int, seed: int = 0) -> Task:
@@ -118,9 +120,9 @@ def power_law(n: int, seed: int = 0) -> Task:
     problem = Problem("power law", law, torch.tensor([[0.1] * 5, [1.0] * 5], dtype=torch.float64))
     draws = torch.from_numpy(np.random.default_rng(seed).uniform(size=(n + _MOST_TEST_ROWS, 5)))
     X, X_test = (10**-draws).tensor_split([n])
-    return _evaluated(problem, X, X_test)
+    return evaluated(problem, X, X_test)
 
 
-def _evaluated(problem: Problem, X: Tensor, X_test: Tensor) -> Task:
+def evaluated(problem: Problem, X: Tensor, X_test: Tensor) -> Task:
     tensors = (X, *problem.value_and_gradient(X), X_test, problem(X_test), problem.bounds)
     return Task(*(tensor.numpy() for tensor in tensors))

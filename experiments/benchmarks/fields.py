@@ -53,7 +53,7 @@ def _mixed(x: Tensor, s: Tensor) -> Tensor:
     return torch.column_stack([_curve(x, s[3:]) * 10 ** (4 * (50 * s[3:]).sin()), *others])
 
 
-_FIELDS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+FIELDS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "smooth curve": _curve,
     "moving front": _front,
     "beam stresses": _beam,
@@ -65,7 +65,7 @@ def _measure(name: str, d: int, k: int) -> list:
     warnings.simplefilter("ignore")
 
     def field(x: Tensor) -> Tensor:
-        return _FIELDS[name](x, torch.linspace(0, 1, k, dtype=x.dtype))
+        return FIELDS[name](x, torch.linspace(0, 1, k, dtype=x.dtype))
 
     X, test = (latin_hypercube(n, [[0] * d, [1] * d], n) for n in (_RUNS, _TEST_RUNS))
     y, dy, actual = field(X), X.new_empty(_RUNS, k, d), field(test)
@@ -85,7 +85,7 @@ def _measure(name: str, d: int, k: int) -> list:
 
 
 def main() -> None:
-    jobs = [*((name, 10, 200) for name in _FIELDS), ("moving front", 20, 5000)]
+    jobs = [*((name, 10, 200) for name in FIELDS), ("moving front", 20, 5000)]
     header = ["Field", "d", "Outputs", "Mean NRMSE", "Over alone", "Geometric mean of the ratios"]
     header += ["95% intervals cover", "Time over one output's", "Peak GB"]
     print(table(header, [in_new_process(_measure, *job) for job in jobs]))

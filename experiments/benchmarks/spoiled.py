@@ -83,11 +83,20 @@ SPOILERS: dict[str, Spoiler] = {
 }
 
 
+def label(problem: tuple[str, int | None, int]) -> str:
+    name, d, n = problem
+    return f"{name}{f'-{d}' if d else ''}, n={n}"
+
+
+def spoiled_task(problem: tuple[str, int | None, int], spoiler: str, seed: int) -> Task:
+    return SPOILERS[spoiler](synthetic(*problem, seed, 1000), np.random.default_rng(seed))
+
+
 def ratio(problem: tuple[str, int | None, int], spoiler: str, seeds: range) -> list[float]:
     """The mean error over that of values alone, the share that warned of dy, and the seconds."""
     errors, warned, seconds = [], 0, 0.0
     for seed in seeds:
-        task = SPOILERS[spoiler](synthetic(*problem, seed, 1000), np.random.default_rng(seed))
+        task = spoiled_task(problem, spoiler, seed)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model, taken = timed(partial(gk.fit, task.X, task.y, task.dy, task.bounds))

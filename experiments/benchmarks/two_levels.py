@@ -1,12 +1,11 @@
 """`gk.fit` with a coarse model, beside the fine runs alone and SMT's MFK and MFKPLS."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 import torch_gekpls as gk
@@ -17,67 +16,14 @@ from torch_gekpls.support.reporting import import_extra
 from ..machine import timed
 from ..markdown import table
 from .data import Task
+from .pairs import PAIRS, pair, with_wave
 from .wing import Wing
 
 _STATIONS, _COARSE_RUNS, _FINE_RUNS, _TRIALS = 8, 100, 100, 5
-Function = Callable[[Tensor], Tensor]
-
-
-def _forrester(x: Tensor) -> Tensor:
-    return (6 * x[:, 0] - 2) ** 2 * (12 * x[:, 0] - 4).sin()
-
-
-def _currin(x: Tensor) -> Tensor:
-    a, b = x[:, 0], x[:, 1].clamp_min(1e-9)
-    ratio = (2300 * a**3 + 1900 * a**2 + 2092 * a + 60) / (100 * a**3 + 500 * a**2 + 4 * a + 20)
-    return -(-1 / (2 * b)).expm1() * ratio
-
-
-def _blurred_currin(x: Tensor) -> Tensor:
-    shifts = x.new_tensor([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 20
-    return torch.stack([_currin(x + shift) for shift in shifts]).mean(0)
-
-
-def _park(x: Tensor) -> Tensor:
-    a, b, c, d = x.unbind(1)
-    return ((a**2 + (b + c**2) * d).sqrt() - a) / 2 + (a + 3 * d) * (1 + c.sin()).exp()
-
-
-def _rough_park(x: Tensor) -> Tensor:
-    return (1 + x[:, 0].sin() / 10) * _park(x) - 2 * x[:, 0] + x[:, 1:3].square().sum(1) + 0.5
-
-
-def _borehole(x: Tensor, factor: float = 2 * np.pi, offset: float = 1.0) -> Tensor:
-    well, reach, upper, high, lower, low, length, conductivity = x.unbind(1)
-    log = (reach / well).log()
-    resistance = offset + 2 * length * upper / (log * well**2 * conductivity) + upper / lower
-    return factor * upper * (high - low) / (log * resistance)
-
-
-_BOREHOLE = [[0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]]
-_BOREHOLE += [[0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]]
-# The two levels of Forrester and others (2007) and of Xiong and others (2013), their bounds, and
-# the numbers of fine and coarse runs.
-_PAIRS: dict[str, tuple[Function, Function, list, int, int]] = {
-    "Forrester": (_forrester, lambda x: _forrester(x) / 2 + 10 * x[:, 0] - 10, [[0], [1]], 4, 11),
-    "Currin": (_currin, _blurred_currin, [[0, 0], [1, 1]], 8, 30),
-    "Park": (_park, _rough_park, [[0] * 4, [1] * 4], 10, 50),
-    "borehole": (_borehole, partial(_borehole, factor=5, offset=1.5), _BOREHOLE, 10, 60),
-}
 
 
 def _pair_trials(name: str) -> Iterator[tuple[Task, Task]]:
-    """Values alone, with the fine designs among the coarse ones, as MFK needs."""
-    fine, coarse, bounds, few, many = _PAIRS[name]
-    test = latin_hypercube(2000, bounds, 1_000_000)
-    for seed in range(_TRIALS):
-        X = latin_hypercube(few, bounds, seed)
-        designs = X, torch.cat([X, latin_hypercube(many - few, bounds, 100 + seed)])
-        first, second = (
-            Task(*(np.asarray(part) for part in (x, f(x), x * np.nan, test, f(test), bounds)))
-            for x, f in zip(designs, (fine, coarse), strict=True)
-        )
-        yield first, second
+    return (pair(name, seed, sloped=False) for seed in range(_TRIALS))
 
 
 class _Wings:
@@ -113,20 +59,12 @@ def _fitted(task: Task, sloped: bool, coarse: Surrogate | None = None) -> Surrog
     return gk.fit(task.X, task.y, task.dy if sloped else None, task.bounds, low_fidelity=coarse)
 
 
-def _with_wave(task: Task, kept: float) -> Task:
-    """That share of the results, plus a wave of one and a half times their spread."""
-    rates = 3 * np.linspace(-1, 1, task.X.shape[1]) / np.diff(task.bounds, axis=0)[0]
-    phase, size = task.X @ rates, 1.5 * task.y.std()
-    y, dy = size * np.sin(phase), size * np.cos(phase)[:, None] * rates
-    return replace(task, y=kept * task.y + y, dy=kept * task.dy + dy)
-
-
 def _with_gradients(wings: _Wings) -> str:
     rows, coarse = [], next(wings.trials(5, nested=False))[1]
     levels = {"7 points": (coarse, True), "7 points, values alone": (coarse, False)}
     levels |= {
-        "misleading": (_with_wave(coarse, 1), True),
-        "useless": (_with_wave(coarse, 0), True),
+        "misleading": (with_wave(coarse, 1), True),
+        "useless": (with_wave(coarse, 0), True),
     }
     for name, (task, sloped) in levels.items():
         model = _fitted(task, sloped)
@@ -176,7 +114,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     wings = _Wings()
     print(_with_gradients(wings), flush=True)
-    rows = [_on_values(name, _pair_trials(name)) for name in _PAIRS]
+    rows = [_on_values(name, _pair_trials(name)) for name in PAIRS]
     rows += [_on_values("wing", wings.trials(n, nested=True)) for n in (5, 20)]
     header = ["Data", "Fine and coarse runs", "Fine alone", "Ours", "MFK", "MFKPLS"]
     print(table([*header, "Our seconds", "MFK's", "MFKPLS's"], rows))

@@ -39,7 +39,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
 
 def main(arguments: list[str] | None = None) -> None:
     options = _options(arguments)
-    earlier = pd.read_csv(options.against).fillna({"blames": ""})
+    earlier = pd.read_csv(options.against)
     cells = [cell for cell in all_cells(options.seeds, options.data) if cell.part in options.parts]
     if unknown := set(options.only or ()) - {cell.problem for cell in cells}:
         raise SystemExit(f"--only: these parts have no {', '.join(sorted(unknown))}")

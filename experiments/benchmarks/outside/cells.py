@@ -63,6 +63,11 @@ class Cell(NamedTuple):
             return REAL
         return SET_ASIDE if self.problem in _SET_ASIDE else DEVELOPMENT
 
+    @property
+    def label(self) -> str:
+        alone = "" if self.gradients else ", values alone"
+        return f"{self.problem}-{self.d}, n={self.n}{alone}"
+
     def task(self, folder: Path | None = None) -> Task:
         """Without bounds, since many inputs have none."""
         if self.part == REAL:

@@ -43,8 +43,7 @@ def _groups(scores: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def _label(cell: pd.Series) -> str:
-    alone = "" if cell["gradients"] else ", values alone"
-    return f"{cell['problem']}, d={cell['d']}, n={cell['n']}, seed {cell['seed']}{alone}"
+    return f"{Cell(*cell[KEY]).label}, seed {cell['seed']}"
 
 
 def summary(scores: pd.DataFrame) -> str:

@@ -1,0 +1,1 @@
+"""What is lost when each rule of `gk.fit` is switched off."""
