@@ -1,0 +1,13 @@
+import pytest
+
+from torch_gekpls.fitting.automatic import field
+from torch_gekpls.fitting.automatic.network import training
+
+
+@pytest.fixture(autouse=True, scope="package")
+def briefly():
+    """Short training and few leaders, which change no property."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(training, "STEPS", (40, 40))
+        patch.setattr(field, "LEAST_LEADERS", 2)
+        yield
