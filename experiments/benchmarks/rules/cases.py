@@ -110,8 +110,8 @@ def _two_levels(name: str, sloped: bool, useful: bool, seed: int) -> Job:
 
 def _field(name: str, seed: int) -> Job:
     """Of 30 outputs, each over its own spread so that all count alike."""
-    bounds = np.array([[0.0] * 3, [1.0] * 3])
-    X, X_test = latin_hypercube(20, bounds, seed), latin_hypercube(300, bounds, 1_000_000)
+    bounds = np.array([[0.0] * 4, [1.0] * 4])
+    X, X_test = latin_hypercube(24, bounds, seed), latin_hypercube(300, bounds, 1_000_000)
     field = partial(fields.FIELDS[name], s=torch.linspace(0, 1, 30, dtype=X.dtype))
     spread = field(X_test).std(0)
     dy = torch.autograd.functional.jacobian(lambda X: field(X).sum(0) / spread, X).transpose(0, 1)
