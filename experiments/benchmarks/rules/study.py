@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import cache
 from pathlib import Path
 
 import pandas as pd
 
+from torch_gekpls.models.surrogate import Surrogate
+
 from ...markdown import table
+from ..data import Task
 from ..outside.report import geometric_mean, ratio
 from ..outside.scores import Score, scored
 from .cases import all_cases
@@ -21,6 +25,12 @@ from .table import RULES
 _cases = cache(all_cases)
 
 
+def _scored(fit: Callable[[Task], Surrogate], task: Task) -> Score:
+    """In the processor's seconds, which other work during so long a study hardly changes."""
+    start = time.process_time()
+    return scored(fit, task)._replace(seconds=time.process_time() - start)
+
+
 def _with_all_rules(
     case: str, seed: int, folder: Path | None, rules: list[str]
 ) -> tuple[Score, set[str]]:
@@ -28,13 +38,13 @@ def _with_all_rules(
     fit, task = _cases(seed, folder)[case]()
     with (watch := Watch()).over(RULES[name] for name in rules):
         fit(task)
-    return scored(fit, task), watch.mattered
+    return _scored(fit, task), watch.mattered
 
 
 def _without(case: str, seed: int, folder: Path | None, rule: str) -> Score:
     with RULES[rule].off():
         try:
-            return scored(*_cases(seed, folder)[case]())
+            return _scored(*_cases(seed, folder)[case]())
         except FAILURES as error:
             print(f"{case} fails without {rule!r}: {error}", file=sys.stderr)
             return Score(math.inf, 0.0, 0.0, "")
