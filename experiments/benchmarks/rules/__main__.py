@@ -15,7 +15,7 @@ from .table import RULES
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("rules", nargs="*", help="by default all, which takes about half an hour a seed")
+    add("rules", nargs="*", help="by default all, which takes up to an hour a seed")
     add("--data", type=Path, help="the folder of real data, as for the outside benchmark")
     add("--seeds", type=int, nargs="+", default=[2], help="0 and 1 are kept for reported figures")
     add("--only", default="", help="the cases whose names have this in them")

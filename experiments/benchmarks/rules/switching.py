@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, is_dataclass
@@ -74,6 +75,7 @@ class Watch:
 
     def __init__(self) -> None:
         self.mattered: set[str] = set()
+        self.seconds = 0.0  # of the processor, that the watching took
         self._is_trying = False
 
     @contextmanager
@@ -100,13 +102,14 @@ class Watch:
         return change
 
     def _try(self, rule: Rule, name: str, result: Any, arguments: Any, options: Any) -> None:
-        self._is_trying = True
+        self._is_trying, start = True, time.process_time()
         try:
             with rule.off():
                 is_same = _same(result, resolve_name(_full(name))(*arguments, **options))
         except FAILURES:
             is_same = False
         self._is_trying = False
+        self.seconds += time.process_time() - start
         if not is_same:
             self.mattered.add(rule.name)
 
