@@ -36,12 +36,10 @@ def searched(kind, level=1):
     spec = ModelSpec(torch.tensor([level, 0]), noises, ~noises, rotates=True)
     search = Search.afresh(start.observed(runs)[1], blocks, spec)
     parameters = search.starts()[1] | {"noise": -4 + 0 * noises.double()}
-    parameters |= {"powers": 0 * X[:, 0], "gains": 0 * X[:, 0], "tilt": 0 * X[:, 0, :1]}
+    parameters |= {"powers": 0 * X[:, 0], "tilt": 0 * X[:, 0, :1]}
     parameters["gain"] = parameters["tilt"]
     moved = {name: x + uniform(*x.shape, seed=len(name)) for name, x in parameters.items()}
     free = free_parameters(runs, start, search)
-    if kind in ("gradients", "gaps"):
-        free["gains"] = torch.ones_like(X[:, 0]) > 0
     return search, TransformLikelihood(runs, start, search, free), moved
 
 

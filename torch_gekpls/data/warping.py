@@ -43,11 +43,6 @@ class Warp:
         straight = (tilt == 0) | (low == high)
         return Warp(torch.where(straight[:, None], Warp.identity(values).parameters, curved))
 
-    def eased(self, share: float, trials: Tensor) -> Tensor:
-        """The parameters of the warp with that share of this one's bend, in these trials (B,)."""
-        bend = torch.where(trials[:, None], share * self._bend, self._bend)
-        return torch.cat([bend, self._low, self._high], 1)
-
     def with_ends(self) -> Warp:
         """With its limits warped beforehand, for many calls of `inverse`."""
         self._ends = self.forward(self._low), self.forward(self._high)

@@ -84,6 +84,12 @@ def _clustered(noise: float, seed: int) -> Job:
     return automatic, replace(task, y=task.y + noise * task.y.std() * rng.normal(size=60))
 
 
+def _values_alone(job: Callable[[int], Job], seed: int) -> Job:
+    fit, task = job(seed)
+    absent: dict[str, Any] = {"dy": None}
+    return fit, replace(task, **absent)
+
+
 def _over_decades(seed: int) -> Job:
     """The peak, in the logarithm of an input that spans five decades."""
     task = synthetic("peak", 3, 40, seed, 1000)
@@ -112,7 +118,10 @@ def _field(name: str, seed: int) -> Job:
     """Of 30 outputs, each over its own spread so that all count alike."""
     bounds = np.array([[0.0] * 4, [1.0] * 4])
     X, X_test = latin_hypercube(24, bounds, seed), latin_hypercube(300, bounds, 1_000_000)
-    field = partial(fields.FIELDS[name], s=torch.linspace(0, 1, 30, dtype=X.dtype))
+
+    def field(X: torch.Tensor) -> torch.Tensor:
+        return fields.FIELDS[name](X, torch.linspace(0, 1, 30, dtype=X.dtype))
+
     spread = field(X_test).std(0)
     dy = torch.autograd.functional.jacobian(lambda X: field(X).sum(0) / spread, X).transpose(0, 1)
     arrays = X, field(X) / spread, dy, X_test, field(X_test) / spread, torch.from_numpy(bounds)
@@ -134,6 +143,7 @@ def _situations() -> dict[str, Callable[[int], Job]]:
         "a wild gradient": _wild_gradient,
         "clusters": partial(_clustered, 0.0),
         "noisy clusters": partial(_clustered, 0.01),
+        "noisy clusters, values alone": partial(_values_alone, partial(_clustered, 0.01)),
         "an input over five decades": _over_decades,
         "a power law": lambda seed: (automatic, power_law(40, seed)),
         "noisy peak-3": partial(_noisy, "peak", 3, 60),

@@ -1,6 +1,7 @@
 """Every rule that can be switched off, in the order of the pipeline."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ def _at_random(_: Any, order: torch.Tensor, count: int, size: int) -> torch.Tens
 
 
 _A, _T, _G, _N = "automatic.", "automatic.transforms.", "automatic.gradients.", "automatic.network."
-_WINS, _GAINS = f"{_A}candidates.wins", f"{_A}candidates.proposed_gains"
+_WINS, _GAINS = f"{_A}candidates.is_better", f"{_A}candidates.proposed_gains"
 _DOUBTED, _USELESS = f"{_A}pipeline.are_doubted", f"{_A}pipeline.are_useless"
 _WEIGHED = f"{_G}weighing.weighed"
 
@@ -42,11 +43,6 @@ _SCREENING = [
         f"{_A}thinning._SHARPEST_FALL",
         setting(1e9),
         f"{_A}thinning.farthest_first",
-    ),
-    _rule(
-        "clusters judged in logarithms",
-        f"{_A}thinning.evident_logarithms",
-        returning(1),
     ),
     _rule("noise from the clusters", f"{_A}choosing.with_noise_of_clusters", returning(0)),
 ]
@@ -82,7 +78,6 @@ _SEARCH = [
         setting(0),
         "likelihood.search.own_rotation",
     ),
-    _rule("a charge for angles", "likelihood.shapes._angles", answering(0)),
     _rule("neighbourhoods as blocks", "likelihood.blocks._neighbourhoods", setting(_at_random)),
     _rule(
         "curvature corrected by steps",
@@ -93,16 +88,9 @@ _SEARCH = [
     _rule("an even nugget", "likelihood.block_likelihood._EVEN_NUGGET", setting(0.0), EVERY_FIT),
     _rule("parts need evidence", "likelihood.pruning._optional_parts", setting(lambda _: [])),
     _rule(
-        "noise among few runs needs more",
-        "likelihood.pruning.EVIDENCE_PER_ROW",
-        setting(0.0),
-        f"{_A}judging.pruned",
-    ),
-    _rule(
         "a second search without noise", "likelihood.pruning._may_be_roughness", answering(False)
     ),
     _rule("a nugget on rotated slopes", "likelihood.estimate._slope_nugget", answering(0)),
-    _rule("precisions above round-off", "likelihood.estimate._above_round_off", returning(0)),
 ]
 _GAIN_RULES = [
     _rule("gross gains", _GAINS, setting(lambda _, transform: transform.gains)),
@@ -115,9 +103,7 @@ _GAIN_RULES = [
     _rule(
         "normalised inputs", f"{_G}gains._common_units", altering(lambda units: units[:1]), _GAINS
     ),
-    _rule("mild gains left to the search", f"{_G}gains._is_mild", answering(False), _GAINS),
     _rule("gains rounded to one", f"{_G}gains._GROSS_GAIN", setting(1.0), _GAINS),
-    _rule("a fault explains half", f"{_G}gains._FAULT_SHARE", setting(0.0), _GAINS),
     _rule("alike derivatives are kept", f"{_G}gains._UNLIKE_SHARE", setting(0.0), _GAINS),
 ]
 _TRANSFORMS = [
@@ -151,7 +137,6 @@ _TRANSFORMS = [
         f"{_T}search.free_parameters",
         altering(lambda free: {k: x for k, x in free.items() if k != "gain"}),
     ),
-    _rule("single gains are searched", f"{_T}search._are_rough_gains", answering(False)),
     _rule(
         "the transforms' search is resumed",
         f"{_A}candidates._resumes_its_search",
@@ -163,7 +148,6 @@ _TRANSFORMS = [
         answering(True),
     ),
     _rule("the warp's reach", f"{_A}judging._warp_reach", answering(1e6)),
-    _rule("milder warps", f"{_A}validation._may_ease_its_warp", answering(False)),
 ]
 _TRENDS = [
     _rule(
@@ -172,12 +156,6 @@ _TRENDS = [
         altering(lambda trends: trends._replace(plain=0 * trends.plain)),
     ),
     _rule("a curved trend", f"{_A}candidates._or_with_curved_trend", returning(2)),
-    _rule(
-        "no curve after a good transform",
-        f"{_A}candidates._is_settled",
-        answering(False),
-        f"{_A}candidates._or_with_curved_trend",
-    ),
     _rule(
         "a curve explains most inputs",
         f"{_A}trends._explains_most_slots",
@@ -198,8 +176,7 @@ _TRENDS = [
     ),
 ]
 _JUDGING = [
-    _rule("a margin to win by", f"{_A}judging._margin", answering(0), _WINS),
-    _rule("the margin grows with the runs", f"{_A}judging._MARGIN_GROWTH", setting(0.0), _WINS),
+    _rule("a margin to win by", _WINS, lambda is_better: partial(is_better, margin=0.0)),
     _rule(
         "standard errors to win by",
         f"{_A}judging.STANDARD_ERRORS",
@@ -232,7 +209,6 @@ _WEIGHING = [
         answering(False),
         _WEIGHED,
     ),
-    _rule("few values must show more", f"{_G}weighing._for_few_values", answering(1), _WEIGHED),
     _rule("an iterated discrepancy is checked", f"{_G}weighing._is_borne_out", answering(True)),
     _rule("values alone", _DOUBTED, answering(False)),
     _rule(
@@ -314,6 +290,7 @@ _NETWORK = [
     ),
 ]
 _COARSE = [
+    _rule("the coarse model", f"{_A}pipeline.with_coarse_model", returning(0)),
     _rule(
         "a warp of both levels",
         f"{_A}coarse.estimation._POWERS",

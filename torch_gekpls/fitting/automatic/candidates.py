@@ -10,7 +10,7 @@ from ...data.runs import Runs
 from ...support.trials import Trials, alike_trials, where_trials
 from . import LEAST_RUNS
 from .gradients.gains import proposed_gains
-from .judging import Candidate, Contest, fitted_candidate, is_smooth, wins
+from .judging import Candidate, Contest, fitted_candidate, is_better
 from .transforms.search import guessed_transform, likeliest_transform
 
 
@@ -77,13 +77,7 @@ def _or_with_curved_trend(contest: Contest, plain: Candidate, best: Candidate) -
     def rival(trials: Trials) -> Candidate:
         return fitted_candidate(trials.of(contest), trials.of(plain.transform), curved=True)
 
-    eligible = plain.may_curve & ~_is_settled(best)
-    return _challenged(contest, best, rival, eligible, plain.transform.gains)
-
-
-def _is_settled(best: Candidate) -> Tensor:
-    """A transform that already fits well leaves a curved trend too little to gain."""
-    return (best.transform.count > 0) & is_smooth(best)
+    return _challenged(contest, best, rival, plain.may_curve, plain.transform.gains)
 
 
 def _challenged(
@@ -96,7 +90,7 @@ def _challenged(
     """With the rival, which has these `gains`, in the `eligible` trials where it wins."""
     for trials in alike_trials(eligible, [gaps_under(contest.runs, gains)]):
         new, old = rival(trials), trials.of(best)
-        best = trials.put(where_trials(wins(new, old, contest), new, old), best)
+        best = trials.put(where_trials(is_better(new.squares, old.squares), new, old), best)
     return best
 
 

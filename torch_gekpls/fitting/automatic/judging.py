@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -26,7 +25,6 @@ from .trends import plausible_trends
 
 MARGIN = 0.1  # by which the logarithm of the held-out squared error must fall: 5% of the error
 STANDARD_ERRORS = 1.5  # and by this many of its own, so that chance seldom decides
-_MARGIN_GROWTH, _MOST_MARGIN = 0.2, 0.5  # chosen on the airfoil
 _OPTIMISM = 4.0  # that logarithm falls by this times the share of the freedom that a search spends
 _SMOOTH_ERROR = 0.1  # of the values' spread; with more, the function is not resolved
 _WARP_REACH = 0.1  # over the held-out error in the logarithm: how far a warp may extrapolate
@@ -154,16 +152,6 @@ def _skew(relative_error: Tensor, contest: Contest) -> Tensor:
 
 def is_smooth(candidate: Candidate) -> Tensor:
     return known_mean(candidate.squares[:, 0], 1) < _SMOOTH_ERROR**2
-
-
-def wins(rival: Candidate, best: Candidate, contest: Contest) -> Tensor:
-    return is_better(rival.squares, best.squares, _margin(contest))
-
-
-def _margin(contest: Contest) -> float:
-    """A warp helps a block more than it helps all the runs, so the margin grows with them."""
-    runs_over_block = contest.runs.X.shape[1] / contest.blocks.runs.shape[2]
-    return min(MARGIN + _MARGIN_GROWTH * math.log(runs_over_block), _MOST_MARGIN)
 
 
 def is_better(squares: Tensor, others: Tensor, margin: float = MARGIN) -> Tensor:

@@ -12,8 +12,6 @@ from ..likelihood.blocks import Blocks
 from ..likelihood.estimate import best_estimate
 from ..likelihood.search import ModelSpec, Search
 from . import LEAST_RUNS
-from .transforms.logarithms import evident_logarithms
-from .transforms.transform import Transform
 
 # Among runs that fill d dimensions, the gaps shrink by 2^(1/d) as their number doubles. Where they
 # shrink by this times that, the runs are clusters.
@@ -33,9 +31,7 @@ class Spread:
 
 
 def spread_out(runs: Runs) -> Spread:
-    """A design that is even in the logarithms has no clusters, though it looks so without them."""
-    seen = evident_logarithms(runs, Transform.identity(runs)).of_inputs().runs(runs)
-    return farthest_first(Scaling.of(seen).inputs(seen.X))
+    return farthest_first(Scaling.of(runs).inputs(runs.X))
 
 
 def farthest_first(points: Tensor) -> Spread:

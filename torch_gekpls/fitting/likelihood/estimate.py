@@ -41,7 +41,6 @@ def _slope_nugget(fit: Fit) -> Tensor:
 
 def estimate_at(search: Search, parameters: Named) -> Estimate:
     precision, rotation = _principal_axes(search, parameters)
-    precision = _above_round_off(precision, parameters["variance"].exp())
     start = Parameters.starting_at(precision / 2)
     learned = parameters["noise"] > OFF
     noise = parameters["noise"].where(learned, start.noise)
@@ -70,12 +69,6 @@ def _principal_axes(search: Search, parameters: Named) -> tuple[Tensor, Tensor |
     spectrum = spectrum.maximum(1e-14 * spectrum[:, -1:])  # less is round-off
     axes = axes.where(turns[..., None], torch.ones_like(precision).diag_embed())
     return spectrum.where(turns, precision), axes.contiguous()
-
-
-def _above_round_off(precision: Tensor, variance: Tensor) -> Tensor:
-    """No input's slopes may be expected to be smaller than their own round-off."""
-    least = 10 * ROUND_OFF / variance
-    return precision.maximum(least.minimum(precision.amax(1, keepdim=True)))
 
 
 def best_estimate(search: Search, start: Named | None = None, steps: int = MOST_STEPS) -> Estimate:

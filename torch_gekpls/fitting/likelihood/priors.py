@@ -29,7 +29,6 @@ RANGES = {
     "powers": Range(0, 1, 0.5, 0.5, 1),
     "tilt": Range(-20, 20, 1.5, 3),
     "gain": Range(-3, 3, 0.5, 0.5),
-    "gains": Range(-3, 3, 0.5, 0.3),
     # The values given the gradients, in units of what those leave unexplained.
     "conditional_scale": Range(-12, 12, 2.5, 1.5),
     "value_noise": Range(-32, 8, 5, 4),

@@ -9,14 +9,13 @@ from ...solvers.process import ON_VALUES
 from ...support.trials import where_trials
 from .block_likelihood import BlockLikelihood
 from .posterior_mode import Named
-from .priors import EVIDENCE, EVIDENCE_PER_ROW, OFF
+from .priors import EVIDENCE, OFF
 from .search import FEW_STEPS, Search
 
 
 class _Part(NamedTuple):
     group: str  # of the parameters
     entries: Tensor  # which of that group's
-    needed: Tensor | float  # the evidence for which it stays
     reparable: Tensor | int  # the most evidence that a second search without it could make up
 
 
@@ -29,7 +28,7 @@ def pruned(search: Search, parameters: Named) -> tuple[Named, BlockLikelihood]:
         if (doubtful := _may_be_roughness(search, part, rival.loss - at.loss)).any():
             without = where_trials(doubtful, search.mode(without, FEW_STEPS).parameters, without)
             rival = BlockLikelihood(search.data, without)
-        if (needless := rival.loss - at.loss <= part.needed).any():
+        if (needless := rival.loss - at.loss <= EVIDENCE).any():
             parameters = where_trials(needless, without, parameters)
             at = rival if needless.all() else BlockLikelihood(search.data, parameters)
     return parameters, at
@@ -42,23 +41,16 @@ def _optional_parts(search: Search) -> list[_Part]:
     is_optional = ~search.spec.required
     parts = []
     if search.data.observations.sites.slots > 1:
-        needed = _evidence_for_noisy_slopes(search, slope_rows)
-        parts.append(_Part("noise", ~is_on_values & is_optional, needed, slope_rows))
+        parts.append(_Part("noise", ~is_on_values & is_optional, slope_rows))
     if search.rotated is not None:
         count = search.data.shapes.shape[1]
         is_rotated = torch.arange(count, device=search.rows.device) == count - 1
-        parts.append(_Part("shapes", is_rotated, EVIDENCE + search.rotated.fitted_angles, 0))
-    parts.append(_Part("noise", is_on_values & is_optional, EVIDENCE, value_rows))
+        parts.append(_Part("shapes", is_rotated, 0))
+    parts.append(_Part("noise", is_on_values & is_optional, value_rows))
     return parts
-
-
-def _evidence_for_noisy_slopes(search: Search, slope_rows: Tensor) -> Tensor:
-    """Among few runs, what is merely unresolved looks like noise (P5, n=8)."""
-    are_few = search.data.blocks.count == 1
-    return EVIDENCE + EVIDENCE_PER_ROW * slope_rows * are_few
 
 
 def _may_be_roughness(search: Search, part: _Part, evidence: Tensor) -> Tensor:
     """(B,): a rough kernel can do the work of a small noise, once it is let."""
     is_quick = search.data.blocks.count == 1
-    return (evidence > part.needed) & (evidence < part.reparable) & is_quick
+    return (evidence > EVIDENCE) & (evidence < part.reparable) & is_quick

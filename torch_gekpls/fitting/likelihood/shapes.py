@@ -18,7 +18,6 @@ class RotatedShape:
     source: Observations  # whose gradients make it
     in_blocks: Tensor  # (B G, d, k): its root, as each block gets it
     allowed: Tensor  # (B,): the trials that may rotate
-    fitted_angles: float  # how many were chosen by the very runs that will judge them
 
 
 def diagonal_shapes(observations: Observations) -> Tensor:
@@ -44,10 +43,10 @@ def own_rotation(observations: Observations, blocks: Blocks) -> RotatedShape | N
         return None
     allowed = has_whole_gradients(observations)
     if blocks.count > 1:
-        return RotatedShape(observations, _unseen_roots(observations, blocks), allowed, 0)
+        return RotatedShape(observations, _unseen_roots(observations, blocks), allowed)
     if n < RUNS_PER_AXIS * d:
         return None
-    return RotatedShape(observations, rotated_root(observations), allowed, _angles(d))
+    return RotatedShape(observations, rotated_root(observations), allowed)
 
 
 def guided_rotation(
@@ -57,16 +56,12 @@ def guided_rotation(
     if not _can_rotate(observations):
         return None
     roots = blocks.each(rotated_root(guide))
-    return RotatedShape(guide, roots, has_whole_gradients(observations), 0)
+    return RotatedShape(guide, roots, has_whole_gradients(observations))
 
 
 def _can_rotate(observations: Observations) -> bool:
     """It takes derivatives in two inputs."""
     return observations.sites.slots > 2
-
-
-def _angles(d: int) -> float:
-    return d * (d - 1) / 2
 
 
 def rotated_root(observations: Observations) -> Tensor:

@@ -21,9 +21,7 @@ from ..transforms.transform import Transform
 from .conditional import WEIGHED_VALUES
 
 FAULT_EVIDENCE = 6.0  # for a fault in the derivatives, beyond its choice among d inputs
-_SEARCHED_GAIN = 3.0  # a common gain within this factor is left to the likelihood
 _GROSS_GAIN = 1.3  # the trapezoid rule itself misjudges a gain by up to this factor
-_FAULT_SHARE = 0.5  # of the misfit that one input must explain; many small ones are δ's job
 _UNLIKE_SHARE = 0.1  # of an input's effect that no gain explains, for its derivative to be dropped
 _MOST_FAULTS = 8  # more are no single faults
 _SPARE_VALUES = 3  # that a fault must leave over, to be judged by
@@ -81,18 +79,12 @@ def _corrections(observations: Observations, widths: Tensor) -> Tensor:
         if score < best.score:
             best = _Explanation(rival.gains * unit, score)
     is_usable = best.gains.isfinite().all() and best.gains.any()
-    return best.gains if is_usable and not _is_mild(best.gains) else torch.ones_like(widths)
+    return best.gains if is_usable else torch.ones_like(widths)
 
 
 def _common_units(widths: Tensor) -> list[Tensor]:
     """The user's own, and those of derivatives with respect to normalised inputs."""
     return [torch.ones_like(widths), 1 / widths]
-
-
-def _is_mild(gains: Tensor) -> bool:
-    """One common gain near one, which the likelihood finds better than this rule does."""
-    is_common = (_rounded(gains / gains[0]) == 1).all()
-    return bool(is_common and 1 / _SEARCHED_GAIN < gains[0] < _SEARCHED_GAIN)
 
 
 def _rounded(gains: Tensor) -> Tensor:
@@ -121,7 +113,7 @@ def _explained(values: Tensor, common: Tensor, parts: Tensor, x: Tensor) -> _Exp
 
 
 def _next_fault(values: Tensor, columns: Tensor, options: Tensor) -> _Fault | None:
-    """The one that is worth most, if any explains most of what the `columns` leave."""
+    """The one that is worth most beside the `columns`, if any is worth its cost."""
     d, n, _ = options.shape
     _, left = _regress(columns, values)
     faults = []
@@ -133,7 +125,7 @@ def _next_fault(values: Tensor, columns: Tensor, options: Tensor) -> _Fault | No
         least, axis = _regress(wider, values)[1].min(0)
         cost = 2 * FAULT_EVIDENCE + 2 * math.log(d) + (count - 1) * math.log(n)
         worth = spare * math.log(left / least) - cost
-        if worth > 0 and least < (1 - _FAULT_SHARE) * left:
+        if worth > 0:
             faults.append(_Fault(worth, int(axis), options[axis, :, :count], cost))
     return max(faults, key=lambda fault: fault.worth, default=None)
 

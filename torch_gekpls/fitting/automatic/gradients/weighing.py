@@ -22,6 +22,7 @@ from .gains import FAULT_EVIDENCE
 
 # Three nested models.
 _AGREED, _WITH_GAIN, _WITH_DISCREPANCY = range(3)
+_NEEDED_EVIDENCE = (0.0, FAULT_EVIDENCE / 2, FAULT_EVIDENCE / 2 + EVIDENCE)
 _FACTORISED_ROWS = 1300  # up to which a factor is quick even beside the matrix-free solver
 _AGREEMENT = 3e-5  # values that the gradients give to within this leave only round-off to explain
 _MOST_DISCREPANCY = 1e6  # δ's variance over f's, so that f stays above δ's round-off
@@ -78,8 +79,8 @@ def weighed(state: State, data: GradientConditional) -> Fit:
 
 def _with_likeliest_model(fit: Fit, data: GradientConditional, is_noisy: Tensor) -> Fit:
     """The three models are searched as one batch of 3 B. `is_noisy` is known from repeated runs."""
-    B, count = len(data.points), data.seen.sum(1)
-    models = torch.arange(3, device=count.device).repeat_interleave(B)
+    B = len(data.points)
+    models = torch.arange(3, device=data.points.device).repeat_interleave(B)
     thrice = map_tensors(data, lambda tensor: torch.cat([tensor] * 3))
     likelihood = DiscrepancyLikelihood(thrice, has_gain=models >= _WITH_GAIN)
     mode = _mode(likelihood, thrice, has_discrepancy=models == _WITH_DISCREPANCY)
@@ -89,7 +90,8 @@ def _with_likeliest_model(fit: Fit, data: GradientConditional, is_noisy: Tensor)
     loss, _ = likelihood(mode.parameters)  # last, so that its gain is the mode's
     shows_noise = loss_without_noise > loss + EVIDENCE
 
-    best = (mode.loss.view(3, B) + _needed_evidence(count)).nan_to_num(torch.inf).argmin(0)
+    needed = mode.loss.new_tensor(_NEEDED_EVIDENCE)[:, None]
+    best = (mode.loss.view(3, B) + needed).nan_to_num(torch.inf).argmin(0)
     rows = best * B + torch.arange(B, device=best.device)
     parts = Parts(*(part[rows] for part in likelihood.parts(mode.parameters)))
     variance = _process_variance(fit, parts, mode.parameters["conditional_scale"][rows])
@@ -128,16 +130,6 @@ def _scales_each_input(data: GradientConditional) -> bool:
     """δ is seen in the values alone, so it takes several for each of its length scales."""
     _, n, d = data.points.shape
     return n > RUNS_PER_AXIS * d
-
-
-def _needed_evidence(count: Tensor) -> Tensor:
-    """(3, B), for each model. Few values agree with a gain by chance, so they must show more."""
-    for_gain = FAULT_EVIDENCE / 2 * _for_few_values(count)
-    return torch.stack([0 * for_gain, for_gain, for_gain + EVIDENCE])
-
-
-def _for_few_values(count: Tensor) -> Tensor:
-    return 1 + 8 / count
 
 
 def _process_variance(fit: Fit, parts: Parts, log_scale: Tensor) -> Tensor:

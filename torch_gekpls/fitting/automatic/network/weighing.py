@@ -17,11 +17,12 @@ from ....state.state import State
 from ....support.tensors import TINY, known_mean, map_tensors
 from ....support.trials import Trials, where_trials
 from .. import LEAST_RUNS
-from ..validation import LEAST_WORTH, Validated
+from ..validation import Validated
 from .training import Training, member_count, trained
 
 NETWORK_RUNS, _RUNS_PER_INPUT = 200, 8  # with fewer it seldom pays for its time (wing)
 _BEATABLE_ERROR, _LEAST_ERROR = 0.03, 1e-3  # it cannot beat a process that is closer
+_LEAST_WORTH = 0.95  # of the held-out error, below which it must bring that
 _JUDGED_RUNS = 200  # enough to set one weight
 # On its errors at unseen runs, when they set the weight. Their mean overlooks the rare large ones
 # that a network spares; at one it was refused on a quarter of the airfoil's splits.
@@ -104,5 +105,5 @@ def best_weight(without: Tensor, whole: Tensor) -> Tensor:
     grid = torch.linspace(0, 1, 21, dtype=without.dtype, device=without.device)
     losses = known_mean(without[:, None].lerp(whole[:, None], grid[:, None]).abs(), 2)
     least, best = losses.min(1)
-    is_worth_it = least + TINY < LEAST_WORTH * losses[:, 0]
+    is_worth_it = least + TINY < _LEAST_WORTH * losses[:, 0]
     return (_ENSEMBLE_GAIN * grid[best]).clamp_max(1) * is_worth_it

@@ -103,7 +103,7 @@ class TransformLikelihood:
             points = bent.value.where(free, points)
             logs[:, 1:] += ((log_factors.value - self._log_factors_at_start) * free).mT[:, :slopes]
             points_by_power, log_slopes_by_power = bent.rate, log_factors.rate
-        logs[:, 1:] += each(parameters["gain"] + parameters["gains"])[:, :slopes, None]
+        logs[:, 1:] += each(parameters["gain"])[..., None]
 
         targets = torch.cat([values.value, (plain.targets * logs.exp())[:, 1:]], 1)
         sites = replace(plain.sites, points=points)
@@ -157,13 +157,9 @@ def _effect(name: str, here: _Transformed, own: BlockDerivatives) -> Effect:
     elif name == "gain":
         effect = own.targets(pad(targets[:, None, 1:], (0, 0, 1, 0)))
         on_jacobian = seen[:, 1:].sum((1, 2))[:, None]
-    elif name == "powers":
+    else:
         changes, on_jacobian = _of_each_input(here.log_slopes_by_power.mT, targets, seen)
         effect = own.inputs(here.points_by_power, changes)
-    else:
-        ones = torch.ones_like(here.points_by_power.mT)
-        changes, on_jacobian = _of_each_input(ones, targets, seen)
-        effect = own.targets(changes)
     return effect._replace(gradient=effect.gradient - on_jacobian)
 
 

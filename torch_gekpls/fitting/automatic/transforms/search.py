@@ -45,7 +45,7 @@ def likeliest_transform(contest: Contest, plain: Candidate) -> Proposal:
 
     needed = EVIDENCE + EVIDENCE_PER_ROW * search.rows
     best = _simplified(mode, needed[:, None])
-    log_gains = (best["gain"] + best["gains"])[:, None]
+    log_gains = best["gain"][:, None]
     powers = best["powers"].clamp(0, 1)[:, None]
     found = Transform(start.floors, powers, start.gains * log_gains.exp(), best["tilt"][:, 0])
 
@@ -79,24 +79,15 @@ def free_parameters(runs: Runs, start: Transform, search: Search) -> dict[str, T
     if "scales" in search.free:  # or else the blocks say too little of single inputs
         has_rows = search.rows[:, None] >= ROWS_PER_TERM * runs.X.shape[-1]
         free["powers"] = (start.floors[:, 0] != 0) & has_rows
-        free["gains"] = _are_rough_gains(start.gains[:, 0]) & has_slopes[:, None]
     return {name: moves for name, moves in free.items() if moves.any()}
-
-
-def _are_rough_gains(gains: Tensor) -> Tensor:
-    """(B, d): those that the trapezoid rule gave single inputs, which it misjudges a little."""
-    is_factor = (gains.abs() != 1) & (gains != 0)
-    differ = (gains != gains[:, :1]).any(1, keepdim=True)
-    return is_factor & differ
 
 
 def _first_parameters(
     likelihood: TransformLikelihood, search: Search, start: Transform, plain: Candidate
 ) -> Named:
     """The plain fit's, but a new start where logarithms make it another function."""
-    zero = torch.zeros_like(start.gains[:, 0])
     own = {"powers": start.powers[:, 0], "tilt": start.tilt[:, None]}
-    own |= {"gain": zero[:, :1], "gains": zero}
+    own["gain"] = torch.zeros_like(own["tilt"])
     if not start.count.any():
         return plain.parameters | own
     smooth = search.starts()[0] | own
