@@ -8,6 +8,17 @@ settings.register_profile("search", _slow, max_examples=40, derandomize=False)
 settings.register_profile("seeded", _slow, max_examples=3, derandomize=True)
 settings.load_profile("seeded")
 
+# The paths that `make quick` leaves out, beside single tests that are marked.
+_SLOW = ["properties/", "hosts/", "experiments/", "test_devices", "test_docs", "test_network"]
+_SLOW += ["test_patches", "test_minimize"]
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid.split("::")[0] for part in _SLOW):
+            item.add_marker(pytest.mark.slow)
+
+
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 
