@@ -14,13 +14,13 @@ from ..fitting.automatic.fitter import Automatic
 from ..fitting.many_runs.fitter import ManyRuns
 from ..fitting.named.metrics import PerInput
 from ..fitting.named.observers import AllDerivatives, Values
-from ..solvers.backends import BACKENDS, choose_backend
+from ..solvers.backends import BACKENDS, suited_backends
 from ..solvers.dense import dense_elements
 from ..solvers.protocols import Size
 from ..state.settings import AUTO, Settings
 from ..state.state import Fitter, Recipe, State
 from ..support.checks import ArrayLike, check_seed, one_of
-from ..support.memory import default_limit_gb, gigabytes
+from ..support.memory import MemoryLimitError, default_limit_gb, gigabytes
 from ..support.tensors import plain_tensors
 from .coarse import Level
 from .surrogate import Surrogate, adopt, current, kind_of
@@ -74,6 +74,26 @@ def _is_shared(runs: Runs, settings: Settings, size: Size, limit_gb: float) -> b
     return settings.solver == "dense" or BACKENDS["dense"].suits(size, limit_gb) or repays
 
 
+def _solvers_to_try(asked: str, size: Size, limit_gb: float) -> list[str]:
+    """An exact first choice stays "auto", so that it may change as runs are added."""
+    if asked != AUTO:
+        return [asked]
+    first, *others = suited_backends(size, limit_gb, exact=False)
+    return [AUTO if first.exact else first.name, *(backend.name for backend in others)]
+
+
+def _within_memory(runs: Runs, settings: Settings, solvers: list[str]) -> Surrogate:
+    """With the first of these solvers that the limit has room for; or else the first refusal."""
+    refusals = []
+    for solver in solvers:
+        make = {"inducing": InducingGEK, "patches": PatchedGEK}.get(solver, AutoGEK)
+        try:
+            return make(runs, replace(settings, solver=solver))
+        except MemoryLimitError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
 @plain_tensors()
 def fit(
     X: ArrayLike,
@@ -94,6 +114,7 @@ def fit(
     Args:
         X: points `(..., n, d)`. Leading dimensions are independent trials.
         y: values `(..., n)`, or `(..., n, k)` for k outputs. More than 12 share their work.
+            NaN marks an output that is unknown in a run which has others.
         dy: gradients `(..., n, d)`, or `(..., n, k, d)`. NaN marks an unknown derivative.
         bounds: `(2, d)`, lower then upper; by default the range of X.
         seed: for the subsets on which the choices are made.
@@ -136,23 +157,24 @@ def fit(
     B, n, d = runs.X.shape
     limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
     size = Size(B, n if source is None else len(source), d, 1 if dy is None else 1 + d)
-    if solver == AUTO and not (suited := choose_backend(size, limit, exact=False)).exact:
-        solver = suited.name
-    if source is not None and (solver != "inducing" or len(source) <= sources.SAMPLE_RUNS):
+    solvers = _solvers_to_try(solver, size, limit)
+    if source is not None and (solvers[0] != "inducing" or len(source) <= sources.SAMPLE_RUNS):
         runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
-    make = {"inducing": InducingGEK, "patches": PatchedGEK}.get(solver, AutoGEK)
-    if make is AutoGEK and _is_shared(runs, settings, size, limit) and low_fidelity is None:
-        make, solver = FieldGEK, "dense"
+    is_exact = solvers[0] == AUTO or BACKENDS[solvers[0]].exact
+    if low_fidelity is not None and not is_exact:
+        raise ValueError(
+            f"low_fidelity needs an exact solver, not {solvers[0]!r}; so many fine runs have no "
+            "use for a coarse model"
+        )
+    is_shared = is_exact and low_fidelity is None and _is_shared(runs, settings, size, limit)
     index = getattr(y, "index", None) if hasattr(y, "iloc") else None
-    runs = without_absurd_runs(runs, index, in_most_outputs=make is FieldGEK)
-    model = make(runs, replace(settings, solver=solver))
+    runs = without_absurd_runs(runs, index, in_most_outputs=is_shared)
+    if is_shared:
+        model: Surrogate = FieldGEK(runs, replace(settings, solver="dense"))
+    else:
+        model = _within_memory(runs, settings, solvers if low_fidelity is None else solvers[:1])
     state = replace(current(model), source=source, client=client)
     if low_fidelity is not None:
-        if make is not AutoGEK:
-            raise ValueError(
-                f"low_fidelity needs an exact solver, not {solver!r}; so many fine runs have no "
-                "use for a coarse model"
-            )
         state = state.with_coarse(Level.under(runs, kind_of(low_fidelity), current(low_fidelity)))
     if source is not None:
         elsewhere = state.fit.levels.new_tensor(len(source) - n)

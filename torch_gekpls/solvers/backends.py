@@ -15,7 +15,11 @@ def solver_names(exact: bool) -> list[str]:
 
 
 def choose_backend(size: Size, limit_gb: float, exact: bool) -> Backend:
-    """The first that suits the size, or else the last that can take the data at all."""
-    able = [backend for backend in BACKENDS.values() if backend.exact or not exact]
+    return suited_backends(size, limit_gb, exact)[0]
+
+
+def suited_backends(size: Size, limit_gb: float, exact: bool) -> list[Backend]:
+    """Those that suit the size, or else the last that can take the data at all."""
+    able: list[Backend] = [one for one in BACKENDS.values() if one.exact or not exact]
     able = [backend for backend in able if size.slots > 1 or not backend.needs_gradients]
-    return next((backend for backend in able if backend.suits(size, limit_gb)), able[-1])
+    return [backend for backend in able if backend.suits(size, limit_gb)] or able[-1:]
