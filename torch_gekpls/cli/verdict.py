@@ -66,8 +66,9 @@ def verdict(
         if runs.layout.is_field:
             yield from _errors("held-out", model, check, actual)
         else:
-            both = nrmse(predicted, actual), relative_error(predicted, actual)
-            for name, scaled, relative in zip(names, *both, strict=True):
+            for name, ours, theirs in zip(names, predicted, actual, strict=True):
+                pair = ours[theirs.isfinite()], theirs[theirs.isfinite()]
+                scaled, relative = nrmse(*pair), relative_error(*pair)
                 yield f"held-out error of {name}: NRMSE {scaled:.4g}, relative error {relative:.4g}"
         yield f"95% intervals cover {check.covered:.0%} of the held-out values ({count} runs)"
     if check.runs < _FEW_RUNS:

@@ -98,7 +98,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Runs:
-    """Simulation runs. NaN marks an unknown derivative, or a value merged into its duplicate."""
+    """Simulation runs. NaN marks what is unknown, or was merged into its duplicate."""
 
     layout: Layout
     X: Tensor  # (B, n, d)
@@ -182,7 +182,7 @@ def check_runs(
             "a value for each row of X, with one more axis for several outputs"
         )
     require_finite("X", X, row_dim)
-    require_finite("y", y, row_dim)
+    _check_values(y, row_dim)
     layout = Layout(rows[:-1], y.shape[-1] if y.ndim == X.ndim else None, *names)
     slope_shape = (*y.shape, X.shape[-1])
     if dy is None and gradient_noise is not None:
@@ -192,6 +192,8 @@ def check_runs(
         "noise": _check_noise("noise", noise, tuple(y.shape), X, layout),
         "gradient_noise": _check_noise("gradient_noise", gradient_noise, slope_shape, X, layout),
     }
+    if arrays["dy"] is not None and y.isnan().any():  # a gradient is warped by its own value
+        arrays["dy"] = arrays["dy"].masked_fill(y.isnan()[..., None], torch.nan)
     return Runs(
         layout,
         layout.share(X),
@@ -228,6 +230,22 @@ def check_added_runs(
             f"X and y have (trials, inputs, outputs) = {given}, but the model has {expected}"
         )
     return replace(new, layout=layout)
+
+
+def _check_values(y: Tensor, row_dim: int) -> None:
+    """A run may lack some of several outputs."""
+    unknown = y.isnan()
+    if y.ndim > row_dim + 1:
+        unknown = unknown & ~unknown.all(-1, keepdim=True)
+        y = y.masked_fill(unknown, 0.0)
+    require_finite("y", y, row_dim)
+
+
+def require_values(runs: Runs) -> None:
+    """Added runs may lack an output altogether, but a model's first ones may not."""
+    if (is_empty := runs.y.isnan().all(1)).any():
+        fit = int(is_empty.nonzero()[0])
+        raise ValueError(f"y is NaN in every run{runs.layout.which(fit)}; leave that output out")
 
 
 def _restore_unit_axes(array: Tensor, shape: tuple[int, ...], X: Tensor, layout: Layout) -> Tensor:

@@ -16,7 +16,7 @@ from ..data import sources
 from ..data.consistency import gradient_warning
 from ..data.duplicates import merge_duplicates, required_noise
 from ..data.observations import Observations
-from ..data.runs import Layout, Runs
+from ..data.runs import Layout, Runs, require_values
 from ..data.scaling import Scaling
 from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
@@ -59,6 +59,7 @@ class Fitter(Part):
 
     values_last = False  # as in `System`
     shares_factors = False  # among the fits that have one matrix
+    chooses_its_form = False  # such as logarithms, which added runs may not suit
 
     @abstractmethod
     def fit(self, state: State, effort: Effort) -> State: ...
@@ -146,6 +147,7 @@ class State:
     @staticmethod
     @plain_tensors()
     def unfitted(recipe: Recipe, runs: Runs) -> State:
+        require_values(runs)
         (B, _, d), settings = runs.X.shape, recipe.settings
         limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
         besides = recipe.fitter.besides(runs, recipe.metric)
@@ -213,8 +215,11 @@ class State:
         return State(self.recipe, runs, trials.of(self.conflicts), trials.of(self.fit))
 
     def with_trials(self, trials: Trials, own: State) -> State:
-        """With the fit that `own`, which came from `of_trials`, has for them."""
-        return own if trials.are_all else self.with_fit(trials.put(own.fit, self.fit))
+        """With the fit and the gradients that `own`, which came from `of_trials`, has for them."""
+        if trials.are_all:
+            return own
+        runs = replace(self.runs, dy=trials.put(own.runs.dy, self.runs.dy))
+        return self.with_runs(runs).with_fit(trials.put(own.fit, self.fit))
 
     def with_coarse(self, coarse: CoarseModel) -> State:
         """Of which the next fit decides how much to use."""

@@ -79,7 +79,10 @@ def training_data(
     # A warning about a run then names its place in the file.
     places = results.cells.index[rows]
     y, succeeded = pd.DataFrame(np.nan, places, output_names), np.searchsorted(rows, sound)
-    y.iloc[succeeded] = results.checked_numbers(output_columns, sound)
+    values = results.numbers(output_columns, sound)
+    is_known = np.isfinite(values)
+    results.checked_numbers(output_columns, sound[is_known.all(1)])
+    y.iloc[succeeded] = np.where(is_known, values, np.nan)
     if not groups:
         return Dataset(X, y, None, [])
     is_listed = bool(selectors) and not any(map(_is_pattern, selectors))
@@ -87,7 +90,7 @@ def training_data(
     found = paired(source, groups, *selections, is_listed)
     # Stored by column, as pandas has them, since to transpose takes as long as to parse.
     dy, pairing = np.full((X.shape[1], *y.shape[::-1]), np.nan).T, []
-    slopes = iter(source.checked_numbers([i for x in found for i in x.values()], sound, True).T)
+    slopes = iter(_derivatives(source, found, sound, is_known).T)
     for output, columns in enumerate(found):
         for axis in columns:
             dy[succeeded if len(sound) < len(rows) else slice(None), output, axis] = next(slopes)
@@ -100,6 +103,18 @@ def training_data(
         count = f"{len(absent)} of the inputs ({listed(absent)})"
         warn(f"{source.path} has no derivative at all for {count}")
     return Dataset(X, y, dy, pairing)
+
+
+def _derivatives(
+    source: Table, found: list[dict[int, int]], rows: np.ndarray, is_known: np.ndarray
+) -> np.ndarray:
+    """The columns of all outputs side by side. Beside an unknown value they may hold anything."""
+    if is_known.all():
+        return source.checked_numbers([i for own in found for i in own.values()], rows, True)
+    parts = [np.full((len(rows), len(own)), np.nan) for own in found]
+    for part, own, has_value in zip(parts, found, is_known.T, strict=True):
+        part[has_value] = source.checked_numbers([*own.values()], rows[has_value], True)
+    return np.hstack(parts)
 
 
 def _default(table: Table, array: str) -> list[str]:
@@ -170,9 +185,14 @@ def _successful_rows(table: Table, outputs: list[int], keep_failed: bool) -> np.
         garbled = failed.copy()
         garbled[failed] = [*map(_is_garbled, table.cells.iloc[:, outputs].to_numpy(object)[failed])]
         table.reject(garbled, outputs, slice(None), "is not a finite number")
-    failed = failed.any(1)
-    if failed.all() and not (keep_failed and len(failed)):
+    lacks_some = failed.any(1)
+    if (failed.all(0).any() and not keep_failed) or not len(failed):
         raise ValueError(f"{table.path} has no row with a number for every output")
+    # An optimiser needs its objective and all its constraints; a model takes what there is.
+    failed = lacks_some if keep_failed else failed.all(1)
+    if (partial := lacks_some & ~failed).any():
+        where = f"{table.unit}s {listed(table.cells.index[partial])}"
+        warn(f"{partial.sum()} of {len(failed)} rows lack some outputs ({where}); the rest is used")
     if failed.any() and not keep_failed:
         where = f"{table.unit}s {listed(table.cells.index[failed])}"
         warn(f"left out {failed.sum()} of {len(failed)} rows that have no output ({where})")
