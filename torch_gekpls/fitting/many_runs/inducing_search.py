@@ -18,7 +18,6 @@ from ...data.runs import Runs
 from ...kernels.profiles import Profile
 from ...solvers.inducing.normal_equations import NormalEquations, add_observations
 from ...solvers.inducing.solver import InducingSolver, held_out_count, inducing_prior
-from ...solvers.matrix_free.preconditioner import scattered_points
 from ...solvers.process import ON_SLOPES, ON_VALUES, PosteriorMean, Process
 from ...state.fit import Fit
 from ...support.tensors import TINY, known_mean, map_tensors, take_rows
@@ -35,6 +34,7 @@ _CONTRASTS, _GAUSSIAN_HANDICAP = (0.6, 1.25), 1.5
 _RIDGES = (1e-9, 1e-8, 1e-7, 1e-5, 1e-3, 1e-1)
 _SLOPE_WEIGHTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 _MOST_POINTS_PER_RUN = 5
+_SCATTER = 0.5  # moves an extra point by a third of the runs' deviation, so that it sees slopes
 _START = (1e-7, 1e-2)
 
 
@@ -174,7 +174,7 @@ def choose_inducing(
     if count >= (n := points.shape[1]):
         # Gradients support more functions than there are runs.
         extra = min(count, n * min(train.sites.slots, _MOST_POINTS_PER_RUN)) - n
-        return torch.cat([points, scattered_points(points, extra)], 1)
+        return torch.cat([points, _between(points, extra)], 1)
     first = min(_PILOT_POINTS, max(1, count // 3))
     mean = _small_fit(train.sliced(slice(_PILOT_RUNS)), held, points[:, :first], process)[0].mean
     predicted = mean.values(points)[:, None]
@@ -188,6 +188,15 @@ def choose_inducing(
     arrival = -draws.log() / weight
     arrival[:, :first] = 0
     return take_rows(points, arrival.topk(count, largest=False).indices)
+
+
+def _between(points: Tensor, count: int) -> Tensor:
+    """Points moved a little towards or away from others, which treats all inputs alike."""
+    n = points.shape[1]
+    counter = torch.arange(count * n, dtype=points.dtype, device=points.device)
+    weights = counter.square().sin().view(count, n) * (_SCATTER / n**0.5)
+    chosen = torch.arange(count, device=points.device) % n
+    return points[:, chosen] + weights @ (points - points.mean(1, keepdim=True))
 
 
 def pilot_mean(
