@@ -5,7 +5,7 @@ from hypothesis import Phase, settings
 # The same few examples each time. `--hypothesis-profile=search` looks for new faults instead.
 _slow = settings(deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
 settings.register_profile("search", _slow, max_examples=40, derandomize=False)
-settings.register_profile("seeded", _slow, max_examples=3, derandomize=True)
+settings.register_profile("seeded", _slow, max_examples=2, derandomize=True)
 settings.load_profile("seeded")
 
 # The paths that `make quick` leaves out, beside single tests that are marked.

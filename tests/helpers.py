@@ -1,6 +1,7 @@
 """Data, model factories and plain oracles that the tests share."""
 
 import math
+import warnings
 
 import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -86,3 +87,16 @@ def universal_kriging(K, F, targets, cross, basis, prior):
     system, right = torch.cat([torch.cat([K, F], 1), border]), torch.cat([cross, basis.T])
     weights = torch.linalg.solve(system, right)
     return weights[: len(K)].T @ targets, prior - right.T @ weights
+
+
+def fit_and_warnings(*arrays, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = gk.fit(*arrays, **options)
+    return model, " ".join(str(one.message) for one in caught if one.category is UserWarning)
+
+
+def without_networks(monkeypatch):
+    """Unless one is asked for."""
+    for name in ("_RUNS_WITH_GRADIENTS", "_RUNS_WITHOUT"):
+        monkeypatch.setattr(f"torch_gekpls.fitting.automatic.network.weighing.{name}", (10**6, 0))

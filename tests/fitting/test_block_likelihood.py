@@ -116,7 +116,7 @@ def test_the_loss_and_the_held_out_errors_are_those_of_autograds_kernel():
         left = y - F @ torch.linalg.solve(F.T @ inverse @ F, F.T @ inverse @ y)
         loss += (left @ inverse @ left + K.logdet() + (F.T @ inverse @ F).logdet()) / 2
         mean = universal_kriging(K[4:, 4:], F[4:], y[4:], K[4:, :1], F[:1], K[:1, :1])[0]
-        close(at.held_out_errors()[0, 5 * block, 0], y[0] - mean[0], 1e-7)
+        close(at.held_out()[0][0, 5 * block], y[0] - mean[0], 1e-7)
     close(at.loss[0], loss, 1e-7)
 
 
@@ -125,9 +125,7 @@ def test_derivatives_across_a_blocks_span_say_nothing_of_its_values():
     parameters["noise"][:, 1:] = -200
     blocks = replace(search.data.blocks, is_projected=False)
     whole = Search.afresh(search.rotated.source, blocks, search.spec)
-    errors = [
-        BlockLikelihood(one.data, parameters).held_out_errors()[..., 0] for one in (search, whole)
-    ]
+    errors = [BlockLikelihood(one.data, parameters).held_out()[0] for one in (search, whole)]
     close(*errors, 1e-7)
 
 

@@ -173,3 +173,26 @@ def test_inputs_are_paired_by_name_and_others_are_refused(tmp_path):
     assert main(flags) == 0
     close(gk.load(tmp_path / "m").predict(Xq), model.predict(Xq), 1e-4)
     assert main([*flags, "--model", "gekpls"]) == 1
+
+
+def test_a_shock_that_few_fine_runs_miss_is_taken_from_the_coarse_model():
+    def cheap(x):
+        return (20 * (x[:, 0] - 0.7)).tanh() + x[:, 1] ** 2 + x[:, 2]
+
+    def dear(x):
+        return 1.1 * cheap(x) + 0.2 * x[:, 1]
+
+    level = gk.fit(*runs(cheap, 80, 2), network=False)
+    X = uniform(6, 3, seed=3) * torch.tensor([0.4, 1, 1])
+    assert error(gk.fit(*with_gradient(dear, X), low_fidelity=level), dear) < 0.25
+
+
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_a_few_fine_values_keep_a_like_coarse_model_with_honest_intervals(n):
+    def like(x):
+        return 1.1 * wavy(x) + 0.2 * x[:, 0] ** 2
+
+    models = [gk.fit(*runs(like, n, seed)[:2], low_fidelity=coarse()) for seed in range(3, 9)]
+    assert max(error(model, like) for model in models) < 0.3
+    misses = [(x.predict(Xq) - like(Xq)).square() / x.predict_variance(Xq) for x in models]
+    assert (torch.stack(misses) < 3.84).double().mean() > 0.8

@@ -83,7 +83,7 @@ def test_the_written_out_gradients_are_autograds(sloped):
 
 
 def test_it_learns_a_shock_and_its_intervals_cover():
-    model, without = fitted(), gk.fit(*runs(100))
+    model, without = fitted(), gk.fit(*runs(100), network=False)
     assert error(model) < 0.5 * error(without)
     assert 0.88 < covered(model) < 0.995
     assert "network=0," in repr(without)
@@ -176,14 +176,14 @@ def test_few_runs_and_a_constant_input_do_no_harm(n, briefly):
 
 def test_auto_tries_it_only_on_enough_runs_that_fit_poorly(monkeypatch):
     tried = []
-    monkeypatch.setattr(weighing, "NETWORK_RUNS", 60)
     monkeypatch.setattr(
         weighing, "trained", lambda task: tried.append(1) or training.trained(task, 0.02)
     )
-    for arrays, options in ((runs(59), {}), (data(60), {}), (runs(60), {"network": False})):
+    for arrays, options in ((runs(49), {}), (data(60), {}), (runs(50), {"network": False})):
         gk.fit(*arrays, **options)
+    gk.fit(*runs(100)[:2])
     assert not tried
-    gk.fit(*runs(60))
+    gk.fit(*runs(50))
     assert tried
 
 
@@ -230,7 +230,7 @@ def test_a_worker_trains_it(monkeypatch):
     with Client(n_workers=1, **local) as client, get_task_stream(client) as stream:
         model = gk.fit(*runs(100), network=True, client=client)
     assert len(stream.data) == 1
-    assert error(model) < 0.7 * error(gk.fit(*runs(100)))
+    assert error(model) < 0.7 * error(gk.fit(*runs(100), network=False))
 
 
 def test_the_command_passes_the_option_on(tmp_path, monkeypatch):

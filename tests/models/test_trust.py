@@ -1,13 +1,20 @@
 """Gradients that disagree with the values."""
 
-import warnings
-
 import pandas as pd
 import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import close, correlation, data, uniform, universal_kriging, wavy, with_gradient
+from tests.helpers import (
+    close,
+    correlation,
+    data,
+    fit_and_warnings,
+    uniform,
+    universal_kriging,
+    wavy,
+    with_gradient,
+)
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.fitting.automatic.gradients.gains import input_integrals
 from torch_gekpls.models.surrogate import current
@@ -16,12 +23,6 @@ from torch_gekpls.solvers.inducing.solver import InducingSolver, weighted_sums
 
 Xq = uniform(400, 3, seed=1)
 WIDTHS = torch.tensor([20.0, 0.1, 3.0], dtype=torch.float64)
-
-
-def fitted(*arrays, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return gk.fit(*arrays, **options), " ".join(str(warning.message) for warning in caught)
 
 
 def drift(X):
@@ -129,7 +130,7 @@ def test_input_integrals_are_exact_for_a_quadratic():
 def test_wrong_factors_are_mended_and_named(factors, message, worth):
     X, y, dy = data(30)
     frame, box = pd.DataFrame((X * WIDTHS).numpy(), columns=list("xyz")), [[0] * 3, WIDTHS.tolist()]
-    model, said = fitted(frame, y, dy / WIDTHS * X.new_tensor(factors), box)
+    model, said = fit_and_warnings(frame, y, dy / WIDTHS * X.new_tensor(factors), box)
     assert pd.Series([said]).str.contains(message)[0], said
     alone = nrmse(gk.fit(frame, y, None, box).predict(Xq * WIDTHS), wavy(Xq))
     assert nrmse(model.predict(Xq * WIDTHS), wavy(Xq)) < worth * alone
@@ -138,7 +139,7 @@ def test_wrong_factors_are_mended_and_named(factors, message, worth):
 @pytest.mark.parametrize("options", [{}, {"solver": "matrix-free"}, {"inducing_points": 80}])
 def test_a_drifting_bias_is_learned_by_every_solver(options, tmp_path):
     X, y, dy = drifting(30)
-    model, said = fitted(X, y, dy, **options)
+    model, said = fit_and_warnings(X, y, dy, **options)
     assert said == ""
     assert model.discrepancy.variance > 0
     assert 0.7 < model.gradient_trust < 0.95
@@ -155,7 +156,7 @@ def test_a_drifting_bias_is_learned_by_every_solver(options, tmp_path):
 @pytest.mark.parametrize("options", [{}, {"solver": "matrix-free"}])
 def test_useless_gradients_give_the_model_of_the_values(options):
     X, y, _ = data(30)
-    model, said = fitted(X, y, 6 * uniform(30, 3, seed=4) - 3, **options)
+    model, said = fit_and_warnings(X, y, 6 * uniform(30, 3, seed=4) - 3, **options)
     assert "values alone predict as well" in said
     assert "gradient_trust=0, ignored_derivatives=[0, 1, 2]" in repr(model)
     close(model.predict(Xq), gk.fit(X, y).predict(Xq), 1e-6)
@@ -168,7 +169,7 @@ def test_a_jump_that_gradients_cannot_see_is_fitted():
         return (x[:, 0] > 0.5) + 0.3 * x[:, 1]
 
     X, y, dy = with_gradient(stepped, uniform(40, 2))
-    (model, said), x = fitted(X, y, dy), Xq[:, :2]
+    (model, said), x = fit_and_warnings(X, y, dy), Xq[:, :2]
     assert "jumps" in said
     assert nrmse(model.predict(x), stepped(x)) < 1.15 * nrmse(gk.fit(X, y).predict(x), stepped(x))
 
@@ -176,7 +177,7 @@ def test_a_jump_that_gradients_cannot_see_is_fitted():
 def test_noisy_values_do_not_cost_sound_gradients_their_place():
     X, y, dy = data(60)
     draws = torch.special.ndtri(uniform(60, 4, seed=2))
-    model, said = fitted(X, y + 0.2 * draws[:, 0], dy + 0.2 * draws[:, 1:])
+    model, said = fit_and_warnings(X, y + 0.2 * draws[:, 0], dy + 0.2 * draws[:, 1:])
     assert said == ""
     assert (model.predict(Xq) - wavy(Xq)).std() < 0.05
 
@@ -185,7 +186,7 @@ def test_noisy_values_do_not_cost_sound_gradients_their_place():
 def test_exact_gradients_raise_no_alarm(name, n):
     problem = get_problem(name)
     X = problem.sample(n, range(20, 24))
-    model, said = fitted(X, *problem.value_and_gradient(X))
+    model, said = fit_and_warnings(X, *problem.value_and_gradient(X))
     assert "dy contradicts" not in said
     assert model.lens.gains.all()
 
@@ -193,10 +194,10 @@ def test_exact_gradients_raise_no_alarm(name, n):
 def test_each_output_is_weighed_by_itself(device):
     (X, y, dy), x = (array.to(device) for array in drifting(24)), Xq.to(device)
     slopes = [with_gradient(wavy, X)[2], dy, 0 * dy]
-    model, said = fitted(X, torch.stack([y] * 3, 1), torch.stack(slopes, 1))
+    model, said = fit_and_warnings(X, torch.stack([y] * 3, 1), torch.stack(slopes, 1))
     assert said.startswith("dy contradicts y for y3:")
     for output, slope in enumerate(slopes):
-        close(model.predict(x)[:, output], fitted(X, y, slope)[0].predict(x), 1e-3)
+        close(model.predict(x)[:, output], fit_and_warnings(X, y, slope)[0].predict(x), 1e-3)
 
 
 def test_weighing_makes_no_tensor_without_the_inputs_device():
@@ -204,9 +205,9 @@ def test_weighing_makes_no_tensor_without_the_inputs_device():
     X[:, 0] = (9 * X[:, 0]).exp()
     dy[:, 0] /= 9 * X[:, 0]
     arrays = X, y, -dy
-    expected = fitted(*arrays)[0]
+    expected = fit_and_warnings(*arrays)[0]
     with torch.device("meta"):
-        model = fitted(*arrays)[0]
+        model = fit_and_warnings(*arrays)[0]
         assert torch.equal(model.predict(arrays[0]), expected.predict(arrays[0]))
     assert model.lens.log_floors.any()
     assert model.discrepancy.variance > 0
@@ -216,19 +217,19 @@ def test_weighing_makes_no_tensor_without_the_inputs_device():
 def test_a_wrong_sign_in_a_clustered_design_is_not_taken_for_noise(seed):
     X = torch.cat([uniform(14, 1, seed=seed), 0.4 + 1e-3 * uniform(20, 1, seed=9)])
     X, y, dy = with_gradient(wavy, X)
-    assert nrmse(fitted(X, y, -dy)[0].predict(Xq[:, :1]), wavy(Xq[:, :1])) < 1e-3
+    assert nrmse(fit_and_warnings(X, y, -dy)[0].predict(Xq[:, :1]), wavy(Xq[:, :1])) < 1e-3
 
 
 def test_length_scales_at_their_limit_leave_the_weighing_finite():
     U, y, dy = with_gradient(lambda x: (3 * wavy(x)).exp(), uniform(2, 25, 3, seed=1062))
     X = torch.cat([(12 * U[..., :1]).exp(), U[..., 1:]], -1)
     dy = (1e6 * dy).masked_fill(uniform(2, 25, 3, seed=1) < 0.3, torch.nan)
-    assert fitted(X[0], y[0], dy[0])[0].predict_variance(X[1]).isfinite().all()
+    assert fit_and_warnings(X[0], y[0], dy[0])[0].predict_variance(X[1]).isfinite().all()
 
 
 def test_a_large_discrepancy_is_reported_though_the_gradients_are_met():
     X, y, dy = data(40)
-    model, message = fitted(X, y + 2 * y.std() * X[:, 1].square() * X[:, 0].cos(), dy)
+    model, message = fit_and_warnings(X, y + 2 * y.std() * X[:, 1].square() * X[:, 0].cos(), dy)
     assert model.discrepancy.variance > 0
     assert "dy contradicts y" in message and "adjoint is biased" in message
 

@@ -15,11 +15,6 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 AUTOMATIC = [kind for kind in KINDS if kind != "named"]
 
 
-def kinds(failing):
-    known = pytest.mark.xfail(reason="a known fault")
-    return [pytest.param(kind, marks=[known] * (kind in failing)) for kind in KINDS]
-
-
 def assert_not_much_worse(error, other):
     """Errors under 1% of the spread are no harm."""
     assert error < 2 * other + 0.01
@@ -76,13 +71,19 @@ def test_a_correct_added_run_never_ruins_a_model(kind, problem, place):
     assert_added_run_is_harmless(kind, for_kind(kind, problem), X)
 
 
-@pytest.mark.parametrize("kind", kinds(failing=AUTOMATIC))
-def test_nor_does_one_outside_the_range_of_a_logarithm(kind):
+UNSEEN = pytest.mark.xfail(reason="the logarithms are chosen on a sample that lacks the run")
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[UNSEEN] * (x == "patches")) for x in KINDS]
+)
+def test_one_outside_the_range_of_a_logarithm_costs_at_most_the_logarithm(kind):
     problem = for_kind(kind, Problem("power law", 3, 30, 0))
-    assert_added_run_is_harmless(kind, problem, torch.tensor([[0, 0.5, 0.9]], dtype=torch.float64))
+    added = problem.runs(torch.tensor([[0, 0.5, 0.9]], dtype=torch.float64))
+    assert problem.error_of(fitted(kind, problem).condition_on_observations(*added)) < 0.05
 
 
-@pytest.mark.parametrize("kind", kinds(failing=["inducing"]))
+@pytest.mark.parametrize("kind", KINDS)
 @given(problem=problems, seed=st.integers(0, 99))
 def test_units_and_the_order_of_inputs_do_not_matter(kind, problem, seed):
     problem = for_kind(kind, problem)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import KERNELS, close, data, uniform, wavy
+from tests.helpers import KERNELS, close, data, uniform, wavy, without_networks
 from torch_gekpls.data import sources
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.kernels import cross
@@ -64,7 +64,7 @@ def test_inducing_points_at_the_data_give_the_exact_model(kernel):
 def small_tuning_sample(monkeypatch):
     """The exact model's choices are tested elsewhere, and are most of a small fit's time."""
     monkeypatch.setattr("torch_gekpls.fitting.many_runs.inducing.FEW_RUNS", 150)
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.network.weighing.NETWORK_RUNS", 10**6)
+    without_networks(monkeypatch)
 
 
 def test_accuracy_and_coverage_survive_wild_gradients():

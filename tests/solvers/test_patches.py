@@ -6,7 +6,7 @@ import torch
 from distributed import get_task_stream
 
 import torch_gekpls as gk
-from tests.helpers import close, data, two_outputs, uniform, with_gradient
+from tests.helpers import close, data, two_outputs, uniform, with_gradient, without_networks
 from torch_gekpls.data.runs import check_runs
 from torch_gekpls.fitting.many_runs import correcting, patch_fits
 from torch_gekpls.fitting.many_runs.subset import exact_first
@@ -26,7 +26,7 @@ from torch_gekpls.solvers.protocols import Size
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
     """And no network, which would hide what the corrections do."""
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.network.weighing.NETWORK_RUNS", 10**6)
+    without_networks(monkeypatch)
     monkeypatch.setattr(dense, "_MOST_ROWS", 200)
     monkeypatch.setattr(dense, "_MOST_ROWS_WITH_FEW_INPUTS", 200)
     monkeypatch.setattr(patches, "_PATCH_ROWS", 160)

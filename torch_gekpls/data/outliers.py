@@ -17,7 +17,7 @@ _NEIGHBOURS = 6
 _LEAST_RUNS = 12
 _WILD_MEDIANS, _WILD_TAILS, _LEAST_WILD_RESIDUAL = 40.0, 2.5, 0.25
 # Between sparse runs a true gradient may well overshoot the values, so more is tolerated there.
-_DENSE_RUNS, _OVERSHOOT_IF_DENSE, _OVERSHOOT_IF_SPARSE = 500, 4.0, 10.0
+DENSE_RUNS, _OVERSHOOT_IF_DENSE, _OVERSHOOT_IF_SPARSE = 500, 4.0, 10.0
 # Gaps, over the span of the upper three quarters of the values below them, and in the logarithm
 # over that of the upper half. With these limits, a lognormal sample of 40 has one in under 1%.
 _LEAST_GAP, _GAP_PER_HEAVINESS, _LEAST_LOG_GAP, _CERTAIN_GAP = 10.0, 4.0, 3.0, 1e6
@@ -44,7 +44,7 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
     if not count:
         return wild
     unit = torch.where(width > 0, 1 / width, 0.0)
-    limit = _OVERSHOOT_IF_DENSE if reference.y.shape[1] >= _DENSE_RUNS else _OVERSHOOT_IF_SPARSE
+    limit = _OVERSHOOT_IF_DENSE if reference.y.shape[1] >= DENSE_RUNS else _OVERSHOOT_IF_SPARSE
     for rows in steep.topk(count).indices.split(256, 1):
         suspects = runs.take(rows)
         assert suspects.dy is not None

@@ -32,6 +32,7 @@ from ..support.files import PathLike
 from ..support.reporting import fitting_progress, warn
 from ..support.tensors import entries, plain_tensors
 from . import gpytorch_parameters
+from .added_runs import upset_warning
 from .coarse import contents
 from .description import describe
 from .distributions import IndependentOutputs
@@ -39,6 +40,7 @@ from .frozen import FrozenMean
 from .modules import NoiseLikelihood
 from .posterior import HeldOut, Posterior
 from .prior import is_training_call, prior_of_values, training_rows
+from .wild_runs import wild_warning
 
 
 class Surrogate(ExactGP):
@@ -88,7 +90,7 @@ class Surrogate(ExactGP):
         """
         restarts, steps = integer("restarts", restarts, 0), integer("steps", steps, 1)
         effort = Effort(check_seed(seed), restarts, steps)
-        state = self._state = current(self).with_solver(None)
+        before = state = self._state = current(self).with_solver(None)
         fitter = state.recipe.fitter
         if not self._resumes:
             one = torch.ones_like(state.fit.calibration)
@@ -100,6 +102,8 @@ class Surrogate(ExactGP):
         state = state.changed(fitted=torch.ones_like(state.fit.fitted))
         adopt(self, state)
         self._resumes = False
+        if wild := wild_warning(before, state):
+            warn(wild)
         for kind, message in state.warnings.items():
             self._warn_once(kind, message)
         if state.backend.exact:
@@ -141,6 +145,7 @@ class Surrogate(ExactGP):
         """A new model that also has these runs, with the same hyperparameters.
 
         The arrays are shaped as for the constructor. A named model's `fit()` starts from those.
+        A model of `gk.fit` that the runs would upset is fitted again, with a warning.
         """
         state = current(self)
         new = check_added_runs(state.runs, X, y, dy, noise, gradient_noise)
@@ -148,7 +153,15 @@ class Surrogate(ExactGP):
         adopt(model, grown)
         model._resumes = bool(self.fitted) or self._resumes
         model._warn_once("duplicates", conflict_warning(grown.conflicts, state.fit.learned))
-        return model.eval()
+        may_be_upset = state.recipe.fitter.chooses_its_form and state.fit.fitted
+        if not (may_be_upset and (upset := upset_warning(state, grown))):
+            return model.eval()
+        if state.fit.choices.runs_elsewhere:
+            warn(f"{upset}. Call gk.fit on all the runs")
+            return model.eval()
+        warn(f"{upset}, so it was fitted again")
+        model._resumes = False
+        return model.fit()
 
     def save(self, path: PathLike) -> None:
         """Write the model, with its data, for `gk.load`. A failed save leaves the old file."""

@@ -1,13 +1,12 @@
 """Every rule that can be switched off, in the order of the pipeline."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 
 from torch_gekpls.fitting.likelihood.priors import Range
-from torch_gekpls.fitting.likelihood.shapes import rotated_root
+from torch_gekpls.fitting.likelihood.shapes import _root
 
 from .switching import EVERY_FIT, Change, Rule, altering, answering, returning, setting
 
@@ -25,7 +24,7 @@ def _at_random(_: Any, order: torch.Tensor, count: int, size: int) -> torch.Tens
 
 
 _A, _T, _G, _N = "automatic.", "automatic.transforms.", "automatic.gradients.", "automatic.network."
-_WINS, _GAINS = f"{_A}candidates.is_better", f"{_A}candidates.proposed_gains"
+_WINS, _GAINS = f"{_A}candidates.wins", f"{_A}candidates.proposed_gains"
 _DOUBTED, _USELESS = f"{_A}pipeline.are_doubted", f"{_A}pipeline.are_useless"
 _WEIGHED = f"{_G}weighing.weighed"
 
@@ -36,7 +35,7 @@ _SCREENING = [
         "wild gradients judged in logarithms",
         f"{_A}screening._in_likely_logarithms",
         returning(0),
-        f"{_A}pipeline.screened",
+        f"{_A}pipeline.without_wild",
     ),
     _rule(
         "clusters thinned",
@@ -44,6 +43,7 @@ _SCREENING = [
         setting(1e9),
         f"{_A}thinning.farthest_first",
     ),
+    _rule("steep gradients may be true", f"{_A}pipeline.may_be_true", answering(False)),
     _rule("noise from the clusters", f"{_A}choosing.with_noise_of_clusters", returning(0)),
 ]
 _SEARCH = [
@@ -70,7 +70,7 @@ _SEARCH = [
     _rule(
         "axes from other blocks",
         "likelihood.shapes._unseen_roots",
-        setting(lambda runs, blocks: blocks.each(rotated_root(runs))),
+        setting(lambda deviations, blocks: blocks.each(_root(deviations))),
     ),
     _rule(
         "no axes from few runs",
@@ -94,6 +94,7 @@ _SEARCH = [
 ]
 _GAIN_RULES = [
     _rule("gross gains", _GAINS, setting(lambda _, transform: transform.gains)),
+    _rule("gains are doubted", f"{_A}candidates._doubt_of_gains", answering(1)),
     _rule("gains only if suspect", f"{_A}candidates._may_have_wrong_derivatives", answering(True)),
     _rule(
         "gains judged in logarithms",
@@ -104,6 +105,7 @@ _GAIN_RULES = [
         "normalised inputs", f"{_G}gains._common_units", altering(lambda units: units[:1]), _GAINS
     ),
     _rule("gains rounded to one", f"{_G}gains._GROSS_GAIN", setting(1.0), _GAINS),
+    _rule("gains must not spoil", f"{_A}candidates._spoils_gradients", answering(False)),
     _rule("alike derivatives are kept", f"{_G}gains._UNLIKE_SHARE", setting(0.0), _GAINS),
 ]
 _TRANSFORMS = [
@@ -147,7 +149,7 @@ _TRANSFORMS = [
         f"{_A}candidates._resumes_its_search",
         answering(True),
     ),
-    _rule("the warp's reach", f"{_A}judging._warp_reach", answering(1e6)),
+    _rule("the warp's reach", f"{_A}judging.warp_reach", answering(1e6)),
 ]
 _TRENDS = [
     _rule(
@@ -155,7 +157,7 @@ _TRENDS = [
         f"{_A}judging.plausible_trends",
         altering(lambda trends: trends._replace(plain=0 * trends.plain)),
     ),
-    _rule("a curved trend", f"{_A}candidates._or_with_curved_trend", returning(2)),
+    _rule("a curved trend", f"{_A}candidates._or_with_curved_trend", returning(1)),
     _rule(
         "a curve explains most inputs",
         f"{_A}trends._explains_most_slots",
@@ -176,12 +178,17 @@ _TRENDS = [
     ),
 ]
 _JUDGING = [
-    _rule("a margin to win by", _WINS, lambda is_better: partial(is_better, margin=0.0)),
+    _rule("a margin to win by", f"{_A}candidates._MARGIN", setting(1.0), _WINS),
+    _rule("probes beyond the runs", f"{_A}region._with_ends", returning(0)),
+    _rule("held-out runs count", f"{_A}expected_error._PRIOR_RUNS", setting(1e9), EVERY_FIT),
+    _rule("a plain candidate", f"{_A}candidates.may_be_plain", answering(False)),
+    _rule("a charge for free scales", f"{_A}judging._spent_on_scales", answering(0)),
+    _rule("a warp by itself", f"{_A}candidates._may_hide_a_warp", answering(False)),
+    _rule("credit for a likelier transform", f"{_A}candidates._credit", answering(1)),
     _rule(
         "standard errors to win by",
-        f"{_A}judging.STANDARD_ERRORS",
+        f"{_A}validation.STANDARD_ERRORS",
         setting(0.0),
-        _WINS,
         _USELESS,
         f"{_A}coarse.choice.is_better",
     ),
@@ -192,8 +199,7 @@ _JUDGING = [
         setting(lambda transform: transform.count),
     ),
     _rule("a charge for a curved trend", f"{_A}judging._left_by_trend", answering(1)),
-    _rule("gradients judge too", f"{_A}judging._with_slope_errors", returning(0)),
-    _rule("the polish", f"{_A}choosing.polished", setting(lambda _, best: best.fit)),
+    _rule("the polish", f"{_A}candidates.polished", returning(1)),
     _rule(
         "polish without flat axes",
         f"{_A}polish._NEGLIGIBLE_AXIS",
@@ -260,7 +266,6 @@ _WEIGHING = [
         _USELESS,
     ),
     _rule("noise hides savings", f"{_G}values_alone._hidden_by_noise", answering(0), _USELESS),
-    _rule("unresolved fits blame nothing", f"{_A}report.is_unresolved", answering(False)),
 ]
 _NETWORK = [
     _rule("the network", f"{_N}weighing.may_try", answering(False)),
@@ -329,8 +334,8 @@ _FIELDS = [
     ),
     _rule(
         "followers take a like warp",
-        f"{_A}field._like_warp",
-        altering(lambda warp: warp.new_tensor([1e-30, -1e10, 1e10]).expand_as(warp)),
+        f"{_A}field._like_tilt",
+        answering(0),
     ),
 ]
 _MANY_RUNS = [

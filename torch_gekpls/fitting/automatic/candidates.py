@@ -1,4 +1,4 @@
-"""The few choices that are not continuous. Each rival must predict clearly better."""
+"""The few choices that are not continuous. Each rival must expect a clearly smaller error."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,37 +6,71 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...data.runs import Runs
-from ...support.trials import Trials, alike_trials, where_trials
+from ...kernels.trends import LINEAR, QUADRATIC
+from ...solvers.process import ON_SLOPES, ON_VALUES
+from ...support.trials import Record, Trials, alike_trials, where_trials
+from ..likelihood.posterior_mode import Named
 from . import LEAST_RUNS
+from .contest import Contest
+from .gaps import gaps_under
 from .gradients.gains import proposed_gains
-from .judging import Candidate, Contest, fitted_candidate, is_better
+from .judging import Candidate, Searched, searched
+from .plain import may_be_plain, plain_candidates
+from .polish import polished
+from .transforms.logarithms import over_decades
 from .transforms.search import guessed_transform, likeliest_transform
+from .transforms.transform import Transform
+from .trends import plausible_trends
+
+_MARGIN = 1.1  # the factor by which a rival must lower the expected error; chance gives as much
+_USUAL_EVIDENCE = 0.25  # for each row; a warp of any skewed output has about this (airfoil)
+_MOST_CREDIT = 30.0  # a warp that overshoots expects hundreds of times the error (Franke5)
 
 
 def best_candidate(contest: Contest) -> Candidate:
-    """Of the runs as given, with gains mended, with transforms, or with a curved trend."""
-    as_given = fitted_candidate(contest, contest.as_given())
+    """Of the runs as given, with gains mended, with transforms, with a curved trend, or plain."""
+    as_given = searched(contest, contest.as_given())
     if contest.runs.X.shape[1] < LEAST_RUNS:
-        return as_given
-    plain = _or_with_mended_gains(contest, as_given)
-    best = _or_transformed(contest, plain)
-    return _or_with_curved_trend(contest, plain, best)
+        return as_given.candidate
+    untransformed = _or_with_mended_gains(contest, as_given)
+    best = _or_transformed(contest, untransformed)
+    simple = over_decades(contest.runs, best.transform)
+    best = _or_with_curved_trend(contest, best, simple)
+    return _or_plain(contest, polished(contest, best), simple)
 
 
-def _or_with_mended_gains(contest: Contest, given: Candidate) -> Candidate:
+def _or_with_mended_gains(contest: Contest, given: Searched) -> Searched:
     """A wrong sign or unit, or an input whose derivative is no derivative."""
-    suspect = _may_have_wrong_derivatives(contest, given)
+    suspect = _may_have_wrong_derivatives(contest, given.candidate)
     if not suspect.any():
         return given
+    transform = given.candidate.transform
     gains = proposed_gains(contest.runs, guessed_transform(contest))
-    mended = replace(given.transform, gains=gains)
-    differs = (gains != given.transform.gains).any(-1)[:, 0]
+    differs = (gains != transform.gains).any(-1)[:, 0]
 
-    def rival(trials: Trials) -> Candidate:
-        return fitted_candidate(trials.of(contest), trials.of(mended))
+    def better(contest: Contest, given: Searched, trials: Trials) -> Searched:
+        rival = searched(contest, trials.of(replace(transform, gains=gains)))
+        doubted = replace(rival.candidate, credit=1 / _doubt_of_gains(contest, rival.candidate))
+        is_better = wins(doubted, given.candidate) & ~_spoils_gradients(doubted, given.candidate)
+        return where_trials(is_better, rival, given)
 
-    return _challenged(contest, given, rival, suspect & differs, gains)
+    return _challenged(contest, given, better, suspect & differs, gains)
+
+
+def _doubt_of_gains(contest: Contest, mended: Candidate) -> Tensor:
+    """To shrink or drop derivatives makes any model surer of itself, so that must gain more."""
+    by_chance = 1 + LEAST_RUNS / contest.runs.X.shape[1]
+    assert contest.runs.dy is not None
+    says_something = contest.runs.dy.nan_to_num(0.0).any(1)  # zeros stand for no derivative
+    drops_some = ((mended.transform.gains[:, 0] == 0) & says_something).any(-1)
+    still_disagree = mended.fit.learned[:, ON_VALUES]  # which is then a job for the discrepancy
+    return by_chance * (1 + (drops_some & still_disagree).to(mended.credit.dtype))
+
+
+def _spoils_gradients(mended: Candidate, given: Candidate) -> Tensor:
+    """They agreed with each other and now do not, so one gain after the solve will do better."""
+    become_noisy = mended.fit.learned[:, ON_SLOPES] & ~given.fit.learned[:, ON_SLOPES]
+    return become_noisy & mended.fit.learned[:, ON_VALUES] & given.fit.learned[:, ON_VALUES]
 
 
 def _may_have_wrong_derivatives(contest: Contest, given: Candidate) -> Tensor:
@@ -45,61 +79,99 @@ def _may_have_wrong_derivatives(contest: Contest, given: Candidate) -> Tensor:
     return shows_noise | (contest.blocks.count == 1)
 
 
-def _or_transformed(contest: Contest, plain: Candidate) -> Candidate:
+def _or_transformed(contest: Contest, untransformed: Searched) -> Candidate:
     """Powers of the inputs, a warp of the output, and gains near the present ones."""
-    everyone = torch.ones_like(plain.loss, dtype=torch.bool)
-    best = plain
-    for trials in alike_trials(everyone, [gaps_under(contest.runs, plain.transform.gains)]):
-        best = trials.put(_transformed_if_better(trials.of(contest), trials.of(plain)), best)
-    return best
+
+    def better(contest: Contest, _: Candidate, trials: Trials) -> Candidate:
+        return _transformed_if_better(contest, trials.of(untransformed))
+
+    best = untransformed.candidate
+    everyone = torch.ones_like(best.is_smooth)
+    return _challenged(contest, best, better, everyone, best.transform.gains)
 
 
-def _transformed_if_better(contest: Contest, plain: Candidate) -> Candidate:
-    found = likeliest_transform(contest, plain)
-    first = found.parameters if _resumes_its_search(plain) else None
+def _transformed_if_better(contest: Contest, untransformed: Searched) -> Candidate:
+    found = likeliest_transform(contest, untransformed)
+    first = found.parameters if _resumes_its_search(untransformed) else None
+    credit, best = _credit(found.evidence_per_row), untransformed.candidate
+    best = _or_under(contest, best, found.transform, found.is_evident, first, credit)
 
-    def rival(trials: Trials) -> Candidate:
-        transform = trials.of(found.transform)
-        return fitted_candidate(trials.of(contest), transform, start=trials.of(first))
+    has_lost = found.is_evident & (best.transform.count == 0)
+    warp = replace(found.transform, powers=torch.ones_like(found.transform.powers))
+    return _or_under(
+        contest, best, warp, has_lost & _may_hide_a_warp(found.transform), credit=credit
+    )
 
-    return _challenged(contest, plain, rival, found.is_evident, plain.transform.gains)
+
+def _credit(evidence_per_row: Tensor) -> Tensor:
+    """Beside a far likelier model, the other is too sure of itself, or noise rules both."""
+    return (evidence_per_row - _USUAL_EVIDENCE).exp().clamp(1, _MOST_CREDIT)
 
 
-def _resumes_its_search(plain: Candidate) -> bool:
+def _may_hide_a_warp(transform: Transform) -> Tensor:
+    """Powers that leave a hole in the design lose, and would take a good warp with them."""
+    return (transform.tilt != 0) & (transform.count > 1)
+
+
+def _or_under(
+    contest: Contest,
+    best: Candidate,
+    transform: Transform,
+    eligible: Tensor,
+    start: Named | None = None,
+    credit: Tensor | float = 1.0,
+    most_level: int = LINEAR,
+) -> Candidate:
+    def better(contest: Contest, best: Candidate, trials: Trials) -> Candidate:
+        rival = searched(contest, trials.of(transform), most_level, trials.of(start)).candidate
+        rival = replace(rival, credit=rival.credit * trials.of(credit))
+        return where_trials(wins(rival, best), rival, best)
+
+    return _challenged(contest, best, better, eligible, transform.gains)
+
+
+def _resumes_its_search(untransformed: Searched) -> bool:
     """Values alone leave the posterior so flat that a search would end near its start."""
-    has_guesses_from_gradients = plain.parameters["shapes"].shape[1] > 1
+    has_guesses_from_gradients = untransformed.parameters["shapes"].shape[1] > 1
     return has_guesses_from_gradients
 
 
-def _or_with_curved_trend(contest: Contest, plain: Candidate, best: Candidate) -> Candidate:
-    """Of the untransformed runs, where least squares finds one."""
+def _or_with_curved_trend(contest: Contest, best: Candidate, simple: Transform) -> Candidate:
+    """Where least squares finds one."""
+    trends = plausible_trends(simple.observed(contest.runs)[1])
+    may_curve, credit = trends.richest > trends.plain, _shared_credit(best, simple)
+    return _or_under(contest, best, simple, may_curve, credit=credit, most_level=QUADRATIC)
 
-    def rival(trials: Trials) -> Candidate:
-        return fitted_candidate(trials.of(contest), trials.of(plain.transform), curved=True)
 
-    return _challenged(contest, best, rival, plain.may_curve, plain.transform.gains)
+def _shared_credit(best: Candidate, simple: Transform) -> Tensor:
+    """A rival that keeps the logarithms of inputs over decades keeps what those earned."""
+    return best.credit.where(simple.count > 0, 1.0)
+
+
+def _or_plain(contest: Contest, best: Candidate, simple: Transform) -> Candidate:
+    """Ordinary kriging, so that `gk.fit` is never far behind it."""
+
+    def better(contest: Contest, best: Candidate, trials: Trials) -> Candidate:
+        for rival in plain_candidates(contest, best, trials.of(simple)):
+            rival = replace(rival, credit=_shared_credit(best, trials.of(simple)))
+            best = where_trials(wins(rival, best), rival, best)
+        return best
+
+    return _challenged(contest, best, better, may_be_plain(contest, best), simple.gains)
+
+
+def wins(rival: Candidate, best: Candidate) -> Tensor:
+    return _MARGIN * rival.expected_error / rival.credit < best.expected_error / best.credit
 
 
 def _challenged(
     contest: Contest,
-    best: Candidate,
-    rival: Callable[[Trials], Candidate],
+    best: Record,
+    better: Callable[[Contest, Record, Trials], Record],
     eligible: Tensor,
     gains: Tensor,
-) -> Candidate:
-    """With the rival, which has these `gains`, in the `eligible` trials where it wins."""
+) -> Record:
+    """With what is `better` in the `eligible` trials, for each group that has the same gaps."""
     for trials in alike_trials(eligible, [gaps_under(contest.runs, gains)]):
-        new, old = rival(trials), trials.of(best)
-        best = trials.put(where_trials(is_better(new.squares, old.squares), new, old), best)
+        best = trials.put(better(trials.of(contest), trials.of(best), trials), best)
     return best
-
-
-def gaps_under(runs: Runs, gains: Tensor) -> Tensor:
-    """The derivatives that are ignored, or missing from a run that has others.
-
-    They decide the directions of a block, so only trials with the same gaps share a search.
-    """
-    if runs.dy is None:
-        return gains == 0
-    missing = runs.dy.isnan()
-    return (gains == 0) | (missing & ~missing.all(-1, keepdim=True))

@@ -11,9 +11,9 @@ from ...support.tensors import chunk_size
 from ...support.trials import Trials, alike_trials, joined
 from ..likelihood.blocks import block_elements
 from .blank import free_spec
-from .candidates import best_candidate, gaps_under
-from .judging import Contest
-from .polish import polished
+from .candidates import best_candidate
+from .contest import Contest
+from .gaps import gaps_under, without_rare_gaps
 from .thinning import Spread, with_noise_of_clusters
 
 
@@ -23,10 +23,11 @@ class Choice:
     optimism: Tensor  # as in `Candidate`
 
 
-def chosen(state: State, spread: Spread, seed: int, is_refit: bool) -> Choice:
+def chosen(state: State, spread: Spread, seed: int) -> Choice:
     """For the state's blank fit."""
+    state = state.with_runs(without_rare_gaps(state.runs))
     groups = _searched_together(state, spread)
-    return joined((trials, _choice(state, spread, trials, seed, is_refit)) for trials in groups)
+    return joined((trials, _choice(state, spread, trials, seed)) for trials in groups)
 
 
 def _searched_together(state: State, spread: Spread) -> list[Trials]:
@@ -42,14 +43,13 @@ def _searched_together(state: State, spread: Spread) -> list[Trials]:
     return list(alike_trials(torch.ones_like(spread.counts, dtype=torch.bool), keys, most))
 
 
-def _choice(state: State, spread: Spread, trials: Trials, seed: int, is_refit: bool) -> Choice:
+def _choice(state: State, spread: Spread, trials: Trials, seed: int) -> Choice:
     runs = trials.of(state.runs)
     spec = trials.of(free_spec(state))
     thinned = trials.of(spread).runs(runs)
 
-    contest = Contest.of(thinned, trials.of(state.fit), spec, seed, is_refit)
-    best = best_candidate(contest)
-    fit = polished(contest, best)
+    best = best_candidate(Contest.of(thinned, trials.of(state.fit), spec, seed))
+    fit = best.fit
     if thinned is not runs:
         fit = with_noise_of_clusters(fit, runs, spec, seed)
     return Choice(fit, best.optimism)

@@ -31,6 +31,7 @@ from ..likelihood.priors import RANGES
 from ..named.objective import Objective
 from .blank import blank_fit
 from .fitter import Automatic
+from .judging import warp_reach
 from .pipeline import best_model
 from .report import reported
 from .skill import skill_warning
@@ -139,8 +140,9 @@ class _Found:
         doubts = absurd and f"{absurd}, and was left out", leader.state.warnings["gradients"]
         name = alone.runs.layout.output_labels()[0]
         self._doubts += [f"For {name}, {doubt}" for doubt in doubts if doubt]
-        self._keep(fit[None], leader.state.fit, leader.residuals, always=True)
-        if absurd or leader.state.fit.choices.wild_gradients.any():
+        is_screened = bool(absurd or leader.state.fit.choices.wild_gradients.any())
+        self._keep(fit[None], leader.state.fit, leader.residuals, always=is_screened)
+        if is_screened:
             self._screened[int(fit)] = leader.state.runs
         for part in followers.split(_FOLLOWERS_AT_A_TIME) if len(followers) else ():
             self._keep(part, *_following(self._state.of_fits(part), leader))
@@ -176,13 +178,23 @@ def _following(state: State, leader: Validated) -> tuple[Fit, HeldOutResiduals]:
     runs, led = state.runs, leader.state.fit
     fit = map_tensors(led, lambda x: x.expand(len(runs.X), *x.shape[1:]) if x.ndim else x)
     own = Scaling.of(replace(runs, dy=None))
-    warp = _like_warp(led.scaling, leader.state.runs.y, own, runs.y)
-    scaling = replace(fit.scaling, shift=own.shift, spread=own.spread, warp=warp)
-    state = state.with_fit(replace(fit, scaling=scaling).choosing(wild_gradients=0 * fit.levels))
-    return state.fit, state.held_out_residuals(0, held_out_count(state)).inflated(leader.optimism)
+    tilt = _like_tilt(led.scaling, leader.state.runs.y, runs.y)
+    fit = fit.choosing(wild_gradients=0 * fit.levels)
+
+    def reaching(reach: Tensor) -> Fit:
+        warp = Warp.tilted(own.values(runs.y).nan_to_num(0.0), tilt, reach).parameters
+        scaling = replace(fit.scaling, shift=own.shift, spread=own.spread, warp=warp)
+        return replace(fit, scaling=scaling)
+
+    # The reach changes nothing among the runs, so one solve serves both.
+    state = state.with_fit(reaching(torch.full_like(tilt, 2.0)))
+    errors, variance = state.solver.held_out(0, held_out_count(state))
+    fit = reaching(warp_reach(state.fit.scaling.warp, errors))
+    residuals = HeldOutResiduals.of(fit, state.observations, runs.X, errors, variance)
+    return fit, residuals.inflated(leader.optimism)
 
 
-def _like_warp(led: Scaling, led_values: Tensor, own: Scaling, y: Tensor) -> Tensor:
+def _like_tilt(led: Scaling, led_values: Tensor, y: Tensor) -> Tensor:
     """For outputs of one sign, as much of their logarithm as the leader takes of its own."""
 
     def span(values: Tensor) -> Tensor:
@@ -192,8 +204,7 @@ def _like_warp(led: Scaling, led_values: Tensor, own: Scaling, y: Tensor) -> Ten
     slopes = Warp(led.warp).slope(replace(led, warp=None).values(led_values))
     share = (span(slopes) * led.warp[:, 0].sign() / span(led_values)).nan_to_num(0.0, 0.0, 0.0)
     tilt = (share.clamp(0, 2) * span(y)).clamp(*RANGES["tilt"][:2])
-    values = own.values(y).nan_to_num(0.0)
-    return Warp.tilted(values, tilt * (tilt.abs() > 1e-3), torch.full_like(tilt, 2.0)).parameters
+    return tilt * (tilt.abs() > 1e-3)
 
 
 def _sketch(runs: Runs, fits: Tensor, seed: int) -> Tensor:

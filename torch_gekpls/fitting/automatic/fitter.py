@@ -21,6 +21,7 @@ class Automatic(ExactOrBlocks):
     """A user's own optimizer gets the likelihood of the named models."""
 
     values_last = True
+    chooses_its_form = True
 
     def prepare(self, runs: Runs, fit: Fit) -> Fit:
         counts = {"wild_gradients": 0 * fit.levels, "runs_at_choice": fit.levels.new_zeros(())}

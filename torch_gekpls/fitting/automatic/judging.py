@@ -1,4 +1,4 @@
-"""Fits a candidate to the blocks, and judges it by the errors of runs held out from them."""
+"""Fits a candidate to the blocks, and gives it the error by which it is judged."""
 
 from __future__ import annotations
 
@@ -8,123 +8,99 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations
-from ...data.runs import Runs
-from ...data.scaling import Scaling
 from ...data.warping import Warp
-from ...kernels.trends import QUADRATIC, SQUARES, term_count
+from ...kernels.trends import LINEAR, QUADRATIC, SQUARES, term_count
 from ...state.fit import Fit
 from ...support.tensors import known_mean, take_rows
 from ..likelihood.block_likelihood import BlockLikelihood
-from ..likelihood.blocks import Blocks
 from ..likelihood.estimate import estimate_at
 from ..likelihood.posterior_mode import Named
+from ..likelihood.priors import RANGES
 from ..likelihood.pruning import pruned
-from ..likelihood.search import ModelSpec, Search
+from ..likelihood.search import Search
+from .contest import Contest
+from .expected_error import expected_error, forecast_from_blocks, forecast_from_sample
 from .transforms.transform import Transform
 from .trends import plausible_trends
 
-MARGIN = 0.1  # by which the logarithm of the held-out squared error must fall: 5% of the error
-STANDARD_ERRORS = 1.5  # and by this many of its own, so that chance seldom decides
-_OPTIMISM = 4.0  # that logarithm falls by this times the share of the freedom that a search spends
+# A squared error's logarithm falls by this times the share of the freedom that a search spends.
+_OPTIMISM = 4.0
 _SMOOTH_ERROR = 0.1  # of the values' spread; with more, the function is not resolved
 _WARP_REACH = 0.1  # over the held-out error in the logarithm: how far a warp may extrapolate
-_SKEWED_ERROR, _MOST_SKEW = 0.2, 2.0  # chosen on Bayesian optimisation of Rosenbrock-20
-
-
-@dataclass(frozen=True)
-class Contest:
-    """What all the candidates share."""
-
-    runs: Runs
-    blank: Fit
-    spec: ModelSpec
-    blocks: Blocks
-    is_refit: bool
-
-    @staticmethod
-    def of(runs: Runs, blank: Fit, spec: ModelSpec, seed: int, is_refit: bool) -> Contest:
-        _, observations = Transform.identity(runs, blank.input_transform.gains).observed(runs)
-        return Contest(runs, blank, spec, Blocks.of(observations, seed), is_refit)
-
-    def as_given(self) -> Transform:
-        return Transform.identity(self.runs, self.blank.input_transform.gains)
-
-    def search(self, transform: Transform) -> Search:
-        """With a plain trend."""
-        _, observations = transform.observed(self.runs)
-        spec = replace(self.spec, levels=plausible_trends(observations).plain)
-        return Search.afresh(observations, self.blocks, spec)
 
 
 @dataclass(frozen=True)
 class Candidate:
     fit: Fit
     transform: Transform
+    optimism: Tensor  # (B,): the factor by which its search has flattered squared errors
+    expected_error: Tensor  # (B,), over the values' spread
+    credit: Tensor  # (B,): by which a far likelier transform may exceed that and still win
+    is_smooth: Tensor  # (B,): whether a block by itself resolves the function
+
+
+@dataclass(frozen=True)
+class Searched:
+    """A candidate, with what the search for its rivals starts from."""
+
+    candidate: Candidate
     parameters: Named  # at the mode of its search
     loss: Tensor  # (B,), there
-    may_curve: Tensor  # (B,): whether least squares finds a curved trend under its transform
-    optimism: Tensor  # (B,): the factor by which its search has flattered squared errors
-    squares: Tensor  # (B, 1 or 2, r): of the held-out values and gradients, without that flattery
 
 
-def fitted_candidate(
-    contest: Contest, transform: Transform, curved: bool = False, start: Named | None = None
-) -> Candidate:
-    runs = contest.runs
-    scaling, observations = transform.observed(runs)
+def searched(
+    contest: Contest, transform: Transform, most_level: int = LINEAR, start: Named | None = None
+) -> Searched:
+    """With the richest trend that is plausible, up to that level."""
+    scaling, observations = transform.observed(contest.runs)
     trends = plausible_trends(observations)
-    levels = trends.richest if curved else trends.plain
+    levels = trends.richest if most_level > LINEAR else trends.plain.clamp_max(most_level)
     search = Search.afresh(observations, contest.blocks, replace(contest.spec, levels=levels))
     mode = search.mode(start)
     parameters, at = pruned(search, mode.parameters)
+    errors, variances = at.held_out()  # (B, r), in warped units
 
-    missed = at.held_out_errors()  # (B, r, slots), in warped units
-    rows = contest.blocks.runs.flatten(1)  # (B, r)
-    values = replace(scaling, warp=None).values(runs.y)
-    relative_error = (known_mean(missed[..., 0].square(), 1).sqrt() * scaling.warp[:, 0]).abs()
-    warp = Warp.tilted(values.nan_to_num(0.0), transform.tilt, _warp_reach(relative_error))
-    predicted, _ = warp.inverse(take_rows(observations.targets[:, 0], rows) - missed[..., 0])
-    squares = (take_rows(values, rows) - predicted).square()[:, None]
-    if at.slopes:
-        squares = _with_slope_errors(squares, missed, rows, runs, observations)
-
-    optimism = optimism_of(mode.spent_freedom + _spent_on(transform), at)
-    handicap = optimism * _skew(relative_error, contest) / _left_by_trend(levels, observations) ** 2
-
+    values = replace(scaling, warp=None).values(contest.runs.y).nan_to_num(0.0)
+    warp = Warp.tilted(values, transform.tilt, warp_reach(scaling.warp, errors))
     scaling = replace(scaling, warp=warp.parameters, rotation=contest.blank.scaling.rotation)
     fit = replace(contest.blank, scaling=scaling, input_transform=transform.of_inputs())
-    return Candidate(
-        fit=estimate_at(search, parameters).applied(replace(fit, levels=levels)),
-        transform=transform,
-        parameters=mode.parameters,
-        loss=mode.loss,
-        may_curve=trends.richest > trends.plain,
-        optimism=optimism,
-        squares=squares * handicap[:, None, None],
-    )
+    fit = estimate_at(search, parameters).applied(replace(fit, levels=levels))
+
+    targets = take_rows(observations.targets[:, 0], contest.blocks.runs.flatten(1))
+    in_blocks = forecast_from_blocks(fit, targets, errors, variances)
+    spent = mode.spent_freedom.clamp_min(_spent_on_scales(contest)) + _spent_on(transform)
+    optimism = optimism_of(spent, at)
+    in_blocks_optimism = optimism / _left_by_trend(levels, observations) ** 2
+    is_smooth = known_mean(in_blocks.errors.square(), 1) * in_blocks_optimism < _SMOOTH_ERROR**2
+    if contest.sample is None:
+        error = expected_error(in_blocks, in_blocks_optimism)
+    else:
+        error = expected_on_sample(contest, fit, optimism)
+    candidate = Candidate(fit, transform, optimism, error, torch.ones_like(error), is_smooth)
+    return Searched(candidate, mode.parameters, mode.loss)
 
 
-def _warp_reach(relative_error: Tensor) -> Tensor:
+def expected_on_sample(contest: Contest, fit: Fit, optimism: Tensor) -> Tensor:
+    assert contest.sample is not None and contest.probes is not None
+    return expected_error(forecast_from_sample(fit, contest.sample, contest.probes), optimism)
+
+
+def warp_reach(warp: Tensor, errors: Tensor) -> Tensor:
     """A warp magnifies a poor fit's ringing, so it may go only as far as the fit is good."""
+    relative_error = (known_mean(errors.square(), 1).sqrt() * warp[:, 0]).abs()
     return 1 + _WARP_REACH / relative_error.clamp_min(1e-6)
-
-
-def _with_slope_errors(
-    squares: Tensor, missed: Tensor, rows: Tensor, runs: Runs, observations: Observations
-) -> Tensor:
-    """Gradients are most of the data. Each error is taken as a share of the user's gradient."""
-    assert runs.dy is not None
-    given = (runs.dy * Scaling.of(runs).slope_unit()).square().nansum(-1)
-    transformed = observations.targets[:, 1:].square().sum(1)
-    units = take_rows(given / transformed, rows).nan_to_num(0.0, 0.0)
-    of_slopes = missed[..., 1:].square().nansum(-1) * units
-    return torch.cat([squares, of_slopes[:, None]], 1)
 
 
 def optimism_of(spent: Tensor, at: BlockLikelihood) -> Tensor:
     """The held-out runs helped to choose the parameters, which `spent` this much freedom."""
     freedom = at.data.blocks.total(at.freedom)
     return (_OPTIMISM * spent / freedom).clamp_max(5).exp()
+
+
+def _spent_on_scales(contest: Contest) -> int:
+    """Free scales pick a few of the inputs, which spends as much as to fit all (wing)."""
+    are_free = contest.spec.scales_spread > RANGES["scales"].spread
+    return (contest.runs.X.shape[-1] + 2) * are_free
 
 
 def _spent_on(transform: Transform) -> Tensor:
@@ -138,32 +114,3 @@ def _left_by_trend(levels: Tensor, observations: Observations) -> Tensor:
     terms = levels.new_tensor([0, 0, term_count(SQUARES, d), term_count(QUADRATIC, d)])[levels]
     rows = observations.sites.mask().sum((1, 2))
     return (1 - terms / rows).clamp_min(1 / n)
-
-
-def _skew(relative_error: Tensor, contest: Contest) -> Tensor:
-    """A handicap on a poorly fitting warp, as runs are added.
-
-    Its posterior is far from the normal one that an acquisition function sees, which then seeks
-    out the worst values.
-    """
-    most = _MOST_SKEW if contest.is_refit else 1.0
-    return (relative_error / _SKEWED_ERROR).square().exp().clamp_max(most)
-
-
-def is_smooth(candidate: Candidate) -> Tensor:
-    return known_mean(candidate.squares[:, 0], 1) < _SMOOTH_ERROR**2
-
-
-def is_better(squares: Tensor, others: Tensor, margin: float = MARGIN) -> Tensor:
-    """The one criterion: whether squared errors (B, kinds, r) are clearly less than others.
-
-    It is the logarithm of their ratio, averaged over the kinds, with the delta method's error.
-    """
-    both = (squares + others).isfinite()
-    ours = (squares + 1e-26).where(both, 0.0)  # less is round-off
-    theirs = (others + 1e-26).where(both, 0.0)
-    our_sum = ours.sum(-1, keepdim=True)
-    their_sum = theirs.sum(-1, keepdim=True)
-    gain = (their_sum / our_sum).log().mean((1, 2))
-    standard_error = (ours / our_sum - theirs / their_sum).mean(1).norm(dim=1)
-    return gain > margin + STANDARD_ERRORS * standard_error

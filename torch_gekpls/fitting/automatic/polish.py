@@ -15,26 +15,31 @@ from ..likelihood.estimate import best_estimate
 from ..likelihood.priors import RUNS_PER_AXIS
 from ..likelihood.search import FEW_STEPS, MOST_SCALED_INPUTS, Search
 from . import LEAST_RUNS
-from .judging import Candidate, Contest, is_smooth
+from .contest import Contest
+from .judging import Candidate, expected_on_sample
 
 _MOST_ROWS = 1300  # whose few steps take about as long as the rest of the fit
 _NEGLIGIBLE_AXIS = 1e-7  # the share of the largest precision that only round-off has (ridge)
 
 
-def polished(contest: Contest, best: Candidate) -> Fit:
-    fit = best.fit
-    axes = _axes_that_matter(fit)
-    eligible = is_smooth(best) & _has_more_to_learn(contest, fit, axes) & _is_quick(contest, axes)
-    for trials in alike_trials(eligible, [axes]):
-        count = int(trials.of(axes)[0])
-        fit = trials.put(_stepped(trials.of(contest), trials.of(fit), count), fit)
-    return fit
+def polished(contest: Contest, best: Candidate) -> Candidate:
+    axes = _axes_that_matter(best.fit)
+    eligible = best.is_smooth & _has_more_to_learn(contest, best.fit, axes)
+    for trials in alike_trials(eligible & _is_quick(contest, axes), [axes]):
+        own, candidate = trials.of(contest), trials.of(best)
+        fit = stepped(own, candidate.fit, int(trials.of(axes)[0]), FEW_STEPS)
+        error = candidate.expected_error
+        if own.sample is not None:
+            error = expected_on_sample(own, fit, candidate.optimism)
+        best = trials.put(replace(candidate, fit=fit, expected_error=error), best)
+    return best
 
 
 def _axes_that_matter(fit: Fit) -> Tensor:
     """(B,): how many. Along the other rotated axes, which come first, the function is linear."""
     precision = fit.process().precision
-    count = (precision > _NEGLIGIBLE_AXIS * precision[:, -1:]).sum(1)
+    matters = precision > _NEGLIGIBLE_AXIS * precision.amax(1, keepdim=True)
+    count = (matters.cumsum(1) > 0).sum(1)
     return count.where(fit.scaling.rotates & (fit.levels <= LINEAR), precision.shape[1])
 
 
@@ -54,8 +59,8 @@ def _is_quick(contest: Contest, axes: Tensor) -> Tensor:
     return (runs.X.shape[1] * (1 + slopes) <= _MOST_ROWS) & (slopes <= MOST_SCALED_INPUTS)
 
 
-def _stepped(contest: Contest, fit: Fit, axes: int) -> Fit:
-    """In the fit's last `axes`."""
+def stepped(contest: Contest, fit: Fit, axes: int, steps: int) -> Fit:
+    """On the exact likelihood, in the fit's last `axes`."""
     observations = observe(fit.input_transform.runs(contest.runs), fit.scaling)
     B, n, d = observations.sites.points.shape
     if axes < d:
@@ -63,7 +68,7 @@ def _stepped(contest: Contest, fit: Fit, axes: int) -> Fit:
     everyone = Blocks(torch.arange(n, device=fit.levels.device).expand(B, 1, -1))
     spec = replace(contest.spec, levels=fit.levels)
     search = Search.in_shape(observations, everyone, spec, fit.process().precision[:, -axes:])
-    found = best_estimate(search, search.resumed(fit), FEW_STEPS)
+    found = best_estimate(search, search.resumed(fit), steps)
     theta = torch.cat([fit.parameters.theta[:, : d - axes], found.parameters.theta], 1)
     return replace(found, parameters=replace(found.parameters, theta=theta)).applied(fit)
 

@@ -1,14 +1,15 @@
 """`fit()` after runs were added."""
 
-from dataclasses import replace
+import torch
+from torch import Tensor
 
 from ...data.outliers import without_absurd_runs
-from ...data.warping import Warp
 from ...state.state import State
-from ..likelihood.blocks import has_whole_gradients
 from .pipeline import fitted
+from .screening import without_wild
 
 _GROWTH_BEFORE_TRAINING = 1.25  # fewer new runs do not repay the seconds that it takes
+_NEAR = 0.1  # of a range; a few more runs of the same design widen it by less
 
 
 def refitted(state: State, seed: int) -> State:
@@ -16,16 +17,27 @@ def refitted(state: State, seed: int) -> State:
     state = state.with_runs(without_absurd_runs(state.runs))
     if _keeps_its_networks(state):
         return state.with_trend()
-    return fitted(state, seed, is_refit=True)
+    return fitted(state, seed)
 
 
 def _keeps_its_networks(state: State) -> bool:
-    """A network is tied to the transforms and axes, so those must still suit the runs."""
-    fit = state.fit
-    if not (fit.network.weight > 0).all() or state.coarse is not None:
+    """Only if the added runs are a few more of the same, since all the settings stay too."""
+    fit, old = state.fit, int(state.fit.choices.runs_at_choice)
+    has_networks = bool((fit.network.weight > 0).all()) and state.coarse is None
+    if not has_networks or state.size.n >= _GROWTH_BEFORE_TRAINING * old:
         return False
-    has_grown = state.size.n >= _GROWTH_BEFORE_TRAINING * fit.choices.runs_at_choice
-    loses_derivatives = fit.scaling.rotates & ~has_whole_gradients(state.observations)
-    values = replace(fit.scaling, warp=None).values(state.runs.y)
-    leaves_its_warp = ~Warp(fit.scaling.warp).is_curved_at(values)
-    return not (has_grown or loses_derivatives.any() or leaves_its_warp.any())
+    runs = without_wild(state).runs
+    are_whole = runs.y[:, old:].isfinite().all()
+    if runs.dy is not None:
+        is_usually_known = runs.dy[:, :old].isfinite().any(1, keepdim=True)
+        are_whole &= (runs.dy[:, old:].isfinite() | ~is_usually_known).all()
+    seen = fit.input_transform.inputs(runs.X), fit.scaling.values(runs.y)[..., None]
+    return bool(are_whole) and _stay_in_range(torch.cat(seen, -1), old)
+
+
+def _stay_in_range(table: Tensor, old: int) -> bool:
+    """Whether the rows of (B, n, ·) after the `old` ones lie among those."""
+    least = table[:, :old].nan_to_num(torch.inf).amin(1, keepdim=True)
+    most = table[:, :old].nan_to_num(-torch.inf).amax(1, keepdim=True)
+    beyond = (least - table[:, old:]).maximum(table[:, old:] - most)
+    return bool((beyond <= _NEAR * (most - least)).all())

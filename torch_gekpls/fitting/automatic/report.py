@@ -7,8 +7,9 @@ from torch import Tensor
 from ...state.calibration import HeldOutResiduals, calibrated
 from ...state.state import State
 from .gradients.causes import trust_warning
+from .gradients.sparseness import typical_error
 from .gradients.trust import gradient_trust
-from .skill import is_unresolved, skill_warning
+from .skill import skill_warning
 
 
 def reported(
@@ -26,7 +27,7 @@ def reported(
     fit = calibrated(state.fit, residuals, state.observations.sites, noise_share)
     state = state.with_fit(replace(fit, trust=gradient_trust(witness)))
     warnings = {
-        "gradients": trust_warning(witness, is_unresolved(state, residuals)),
+        "gradients": trust_warning(witness, typical_error(state, residuals)),
         "collapse": skill_warning(state, residuals),
     }
     return replace(state, warnings=warnings)

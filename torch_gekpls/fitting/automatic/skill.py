@@ -17,13 +17,13 @@ def has_runs_to_judge(state: State) -> bool:
 
 def is_unresolved(state: State, residuals: HeldOutResiduals) -> Tensor:
     """(B,): few runs that predict nothing, among which exact gradients may look like noise."""
-    has_no_skill = _over_a_constant(state, residuals) >= _NO_SKILL
+    has_no_skill = over_a_constant(state, residuals) >= _NO_SKILL
     are_as_given = (state.fit.input_transform.gains == 1).all(-1)[:, 0]
     return has_no_skill & are_as_given & (not has_runs_to_judge(state))
 
 
 def skill_warning(state: State, residuals: HeldOutResiduals) -> str | None:
-    ratio = _over_a_constant(state, residuals)
+    ratio = over_a_constant(state, residuals)
     if ratio.max() < _NO_SKILL:
         return None
     return (
@@ -33,7 +33,7 @@ def skill_warning(state: State, residuals: HeldOutResiduals) -> str | None:
     )
 
 
-def _over_a_constant(state: State, residuals: HeldOutResiduals) -> Tensor:
+def over_a_constant(state: State, residuals: HeldOutResiduals) -> Tensor:
     """(B,): the ratio of their held-out errors; zero where there is nothing to tell it by."""
     y, errors = state.runs.y, residuals.errors * state.fit.scaling.spread
     count = y.isfinite().sum(1)

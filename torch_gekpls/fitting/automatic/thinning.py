@@ -8,10 +8,13 @@ from torch import Tensor
 from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...state.fit import Fit
+from ...support.trials import where_trials
 from ..likelihood.blocks import Blocks
 from ..likelihood.estimate import best_estimate
 from ..likelihood.search import ModelSpec, Search
 from . import LEAST_RUNS
+from .transforms.logarithms import over_decades
+from .transforms.transform import Transform
 
 # Among runs that fill d dimensions, the gaps shrink by 2^(1/d) as their number doubles. Where they
 # shrink by this times that, the runs are clusters.
@@ -31,17 +34,33 @@ class Spread:
 
 
 def spread_out(runs: Runs) -> Spread:
-    return farthest_first(Scaling.of(runs).inputs(runs.X))
+    """A design that is even in the logarithms has no clusters, though it looks so without them."""
+    spread = farthest_first(Scaling.of(runs).inputs(runs.X))
+    if (spread.counts == runs.X.shape[1]).all():
+        return spread
+    return where_trials(_is_even_in_decades(runs), _everyone(runs.X), spread)
+
+
+def _is_even_in_decades(runs: Runs) -> Tensor:
+    given = Transform.identity(runs)
+    logarithms = over_decades(runs, replace(given, powers=(given.floors == 0).double()))
+    seen = logarithms.of_inputs().runs(runs)
+    return farthest_first(Scaling.of(seen).inputs(seen.X)).counts == runs.X.shape[1]
+
+
+def _everyone(points: Tensor) -> Spread:
+    B, n, _ = points.shape
+    order = torch.arange(n, device=points.device)
+    return Spread(order.expand(B, n), order.new_full((B,), n))
 
 
 def farthest_first(points: Tensor) -> Spread:
     """Takes the points (B, n, d) up to where their distance from the earlier ones collapses."""
-    B, n, d = points.shape
+    _, n, d = points.shape
     least_kept = max(2 * LEAST_RUNS, min(d, n // 4))
     most_kept = int((1 - _CLUSTERED_SHARE) * n)
     if most_kept <= least_kept:
-        everyone = torch.arange(n, device=points.device)
-        return Spread(everyone.expand(B, n), everyone.new_full((B,), n))
+        return _everyone(points)
     order, gaps = _traversal(points)
     counts = torch.arange(least_kept, most_kept, device=points.device)
     collapsed = gaps[:, counts] * _SHARPEST_FALL**2 * 4 ** (1 / d) < gaps[:, counts // 2]

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ...state.calibration import HeldOutResiduals
 from ...state.state import State
-from ...support.trials import Trials, where_trials
+from ...support.trials import Trials
 
+MARGIN = 0.1  # by which the logarithm of the held-out squared error must fall: 5% of the error
+STANDARD_ERRORS = 1.5  # and by this many of its own, so that chance seldom decides
 _HELD_OUT_RUNS = 32  # the least that calibrate
 _HELD_OUT_ROWS = 1200  # the most that are quick
 
@@ -36,11 +38,24 @@ class Validated:
             return rival
         if not trials.any():
             return self
-        return Validated(
-            self.state.with_fit(where_trials(trials, rival.state.fit, self.state.fit)),
-            where_trials(trials, rival.residuals, self.residuals),
-            rival.optimism.where(trials, self.optimism),
-        )
+        own = Trials.where(trials)
+        residuals, optimism = own.of(rival.residuals), own.of(rival.optimism)
+        return self.with_trials(own, Validated(rival.state.of_trials(own), residuals, optimism))
+
+
+def is_better(own: HeldOutResiduals, other: HeldOutResiduals, margin: float = MARGIN) -> Tensor:
+    """(B,): whether a solved model's errors are clearly less than another's, on the same runs.
+
+    It goes by the logarithm of the ratio of their squares, with the delta method's error.
+    """
+    both = (own.errors + other.errors).isfinite()
+    ours = (own.errors.square() + 1e-26).where(both, 0.0)  # less is round-off
+    theirs = (other.errors.square() + 1e-26).where(both, 0.0)
+    our_sum = ours.sum(1, keepdim=True)
+    their_sum = theirs.sum(1, keepdim=True)
+    gain = (their_sum / our_sum).log()[:, 0]
+    standard_error = (ours / our_sum - theirs / their_sum).norm(dim=1)
+    return gain > margin + STANDARD_ERRORS * standard_error
 
 
 def held_out_count(state: State) -> int:

@@ -31,6 +31,8 @@ from .priors import ROUND_OFF
 
 # A rotated metric has its round-off in every direction, which takes this share of the nugget.
 _EVEN_NUGGET = 0.01
+# A held-out variance this far above the prior's is of a trend's term that only that run fixes.
+_UNDETERMINED = 1e8
 
 
 @dataclass(frozen=True)
@@ -94,13 +96,16 @@ class BlockLikelihood:
         step = (misfit / freedom + 1e-12).log()
         return step, self.loss + (freedom * step + misfit * (-step).expm1()) / 2
 
-    def held_out_errors(self) -> Tensor:
-        """Of each run given the others of its block, (B, G b, slots); NaN for what is unseen."""
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """Each value's error given the other runs of its block, and its variance; (B, G b) each."""
         seen, fit = self.data.observations.sites.mask(), self.regression
         rows = torch.arange(seen[0].numel(), device=seen.device).view(seen.shape[1:]).flip(0).T
         rows = rows.expand(len(seen), -1, -1)
-        errors = leave_one_out(self.factor, fit.orthonormal_basis(), fit.residuals, rows)[0][..., 0]
-        return errors.flip(-1).where(seen.mT, torch.nan).reshape(len(self.loss), -1, seen.shape[1])
+        errors, variance = leave_one_out(self.factor, fit.orthonormal_basis(), fit.residuals, rows)
+        is_known = seen[:, 0] & (variance < _UNDETERMINED)
+        errors = errors[:, :, -1, 0].where(is_known, torch.nan)
+        variance = (variance * self.variance).where(is_known, torch.nan)
+        return errors.view(len(self.loss), -1), variance.view(len(self.loss), -1)
 
     def _mix_profiles(self, odds: Tensor, rate: Tensor) -> None:
         """The two parts of `Profile.terms`, (·, terms, b, b), with one more for derivatives."""

@@ -67,7 +67,8 @@ class Blocks:
         """
         if not self.is_projected:
             return None
-        points, gaps = taken.sites.points, _gaps(taken).to(taken.targets.dtype)
+        points = taken.sites.points
+        gaps = inputs_with_gaps(taken).to(points.dtype)
         directions = (points[:, 1:] - points[:, :1]).mT
         if gaps.any():
             own = gaps.topk(int(gaps.sum(1).max())).indices[:, None]
@@ -93,7 +94,8 @@ def _is_worth_projecting(observations: Observations) -> bool:
     if observations.sites.slots == 1:
         return d > _MOST_INPUTS_OF_VALUES
     # An input with gaps keeps an axis of its own, so many of those would undo the saving.
-    return d > _SPANNED_RUNS + 1 and bool(_gaps(observations).sum(1).max() <= _SPANNED_RUNS)
+    has_few_gaps = inputs_with_gaps(observations).sum(1).max() <= _SPANNED_RUNS
+    return d > _SPANNED_RUNS + 1 and bool(has_few_gaps)
 
 
 def _dealt(order: Tensor, most: int) -> Tensor:
@@ -114,15 +116,10 @@ def _neighbourhoods(sites: Sites, order: Tensor, count: int, size: int) -> Tenso
     return nearest(centres, sites.points, size, among=sloped)[1]
 
 
-def _gaps(observations: Observations) -> Tensor:
+def inputs_with_gaps(observations: Observations) -> Tensor:
     """(B, m): the inputs whose derivative is missing from a run that has others."""
     seen = observations.sites.mask()[:, 1:]
     return (seen.any(1, keepdim=True) & ~seen).any(-1)
-
-
-def has_whole_gradients(observations: Observations) -> Tensor:
-    """(B,): a rotation mixes the derivatives of a run, so it needs all of them or none."""
-    return ~_gaps(observations).any(1)
 
 
 def along(observations: Observations, axes: Tensor | None) -> Observations:

@@ -13,7 +13,6 @@ from .posterior_mode import MOST_STEPS, Named
 from .priors import OFF, ROUND_OFF
 from .pruning import pruned
 from .search import ModelSpec, Search
-from .shapes import rotated_root
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,11 @@ def estimate_at(search: Search, parameters: Named) -> Estimate:
     start = Parameters.starting_at(precision / 2)
     learned = parameters["noise"] > OFF
     noise = parameters["noise"].where(learned, start.noise)
+    odds = parameters["matern_odds"][:, 0]
     return Estimate(
         parameters=Parameters(start.theta, noise, parameters["variance"][:, 0]),
         learned=learned,
-        matern_share=parameters["matern_odds"][:, 0].sigmoid(),
+        matern_share=odds.sigmoid() * (odds > OFF),
         gaussian_rate=parameters["gaussian_rate"][:, 0].exp(),
         rotation=rotation,
     )
@@ -63,12 +63,27 @@ def _principal_axes(search: Search, parameters: Named) -> tuple[Tensor, Tensor |
     turns = parameters["shapes"][:, H:] > OFF  # (B, 1)
     if search.rotated is None or not turns.any():
         return precision, None
-    root = rotated_root(search.rotated.source)
+    root = search.rotated.root()
     metric = torch.baddbmm(precision.diag_embed(), root * weights[:, H:, None], root.mT)
-    spectrum, axes = torch.linalg.eigh(metric)
-    spectrum = spectrum.maximum(1e-14 * spectrum[:, -1:])  # less is round-off
+    spectrum, axes = _eigenpairs(metric, search.rotated.turned)
+    spectrum = spectrum.maximum(1e-14 * spectrum.amax(1, keepdim=True))  # less is round-off
     axes = axes.where(turns[..., None], torch.ones_like(precision).diag_embed())
     return spectrum.where(turns, precision), axes.contiguous()
+
+
+def _eigenpairs(metric: Tensor, turned: Tensor) -> tuple[Tensor, Tensor]:
+    """The inputs that are not `turned` come first, and stay axes without any round-off."""
+    if turned.all():
+        return torch.linalg.eigh(metric)
+    B, d = turned.shape
+    spectrum, axes = metric.new_empty(B, d), torch.zeros_like(metric)
+    for trial, mixed in enumerate(turned):
+        kept = int((~mixed).sum())
+        spectrum[trial, :kept] = metric[trial].diagonal()[~mixed]
+        axes[trial, ~mixed, :kept] = torch.ones_like(spectrum[trial, :kept]).diag()
+        found = torch.linalg.eigh(metric[trial, mixed][:, mixed])
+        spectrum[trial, kept:], axes[trial, mixed, kept:] = found
+    return spectrum, axes
 
 
 def best_estimate(search: Search, start: Named | None = None, steps: int = MOST_STEPS) -> Estimate:

@@ -12,6 +12,8 @@ from .posterior_mode import Named
 from .priors import EVIDENCE, OFF
 from .search import FEW_STEPS, Search
 
+_LARGE_NOISE = 0.01  # a variance, of standardised values
+
 
 class _Part(NamedTuple):
     group: str  # of the parameters
@@ -25,7 +27,8 @@ def pruned(search: Search, parameters: Named) -> tuple[Named, BlockLikelihood]:
     for part in _optional_parts(search):
         without = parameters | {part.group: parameters[part.group].masked_fill(part.entries, OFF)}
         rival = BlockLikelihood(search.data, without)
-        if (doubtful := _may_be_roughness(search, part, rival.loss - at.loss)).any():
+        doubtful = _may_be_roughness(search, part, rival.loss - at.loss)
+        if (doubtful := doubtful & ~_is_plainly_noise(search, parameters)).any():
             without = where_trials(doubtful, search.mode(without, FEW_STEPS).parameters, without)
             rival = BlockLikelihood(search.data, without)
         if (needless := rival.loss - at.loss <= EVIDENCE).any():
@@ -54,3 +57,9 @@ def _may_be_roughness(search: Search, part: _Part, evidence: Tensor) -> Tensor:
     """(B,): a rough kernel can do the work of a small noise, once it is let."""
     is_quick = search.data.blocks.count == 1
     return (evidence > EVIDENCE) & (evidence < part.reparable) & is_quick
+
+
+def _is_plainly_noise(search: Search, parameters: Named) -> Tensor:
+    """(B,): to do the work of a large noise, a kernel would have to turn between dense runs."""
+    noise = parameters["noise"][:, ON_VALUES] + parameters["variance"][:, 0]
+    return (noise.exp() > _LARGE_NOISE) & search.has_dense_values

@@ -16,13 +16,14 @@ from torch.nn.functional import pad
 
 from ...data.observations import Observations
 from ...kernels.trends import LINEAR, Trend
-from ...solvers.process import MOST_VARIANCE, ON_SLOPES
+from ...solvers.process import MOST_VARIANCE, ON_SLOPES, ON_VALUES
 from ...state.fit import Fit
+from ...support.trials import where_trials
 from .block_derivatives import BlockDerivatives
 from .block_likelihood import BlockData, BlockLikelihood
 from .blocks import Blocks, along, without_trend
 from .posterior_mode import MOST_STEPS, Mode, Named, posterior_mode
-from .priors import OFF, RANGES, Range
+from .priors import EVIDENCE_PER_ROW, OFF, RANGES, Range
 from .scoring import Evaluation
 from .shapes import RotatedShape, diagonal_shapes, guided_rotation, own_rotation
 
@@ -33,6 +34,8 @@ FEW_STEPS = 8  # of a search that starts near its end
 _STARTING_ODDS = -6.0
 _STARTING_RATE = 1.0
 _STARTING_SIZES = (-1.5, 1.0, 3.5)  # logarithms; the likeliest of them is taken
+_NOISY_SIZE = 1.0  # of a smooth function beneath a noise as large as itself
+_DENSE_RUNS, _DENSE_RUNS_PER_INPUT = 50, 10  # the usual size of a design that resolves a function
 # Logarithms. A noise that starts too small is not found, since the loss is flat there.
 _STARTING_NOISES = (-9.0, -9.0, -7.0)
 
@@ -47,6 +50,7 @@ class ModelSpec:
     matern_share: Tensor | None = None  # (B,), zero or one; None to learn the mix
     rotates: bool = False
     most_variance: float = MOST_VARIANCE
+    scales_spread: float = RANGES["scales"].spread  # of the prior on each input's own scale
 
 
 @dataclass(frozen=True)
@@ -94,20 +98,39 @@ class Search:
     @property
     def ranges(self) -> dict[str, Range]:
         most = math.log(self.spec.most_variance)
-        return RANGES | {"variance": RANGES["variance"]._replace(most=most)}
+        return RANGES | {
+            "variance": RANGES["variance"]._replace(most=most),
+            "scales": RANGES["scales"]._replace(spread=self.spec.scales_spread),
+        }
 
     def mode(self, start: Named | None = None, steps: int = MOST_STEPS) -> Mode:
         """What is off at the start stays off."""
-        starts = [start] if start else self.starts()
+        is_afresh, starts = not start, [start] if start else self.starts()
         start = starts[0]
         if "variance" in self.free:
-            start = best_start([(one, BlockLikelihood(self.data, one)) for one in starts])
+            start, loss = best_start([(one, BlockLikelihood(self.data, one)) for one in starts])
+            if is_afresh and self.has_dense_values and self.spec.noises[:, ON_VALUES].any():
+                start = self._or_noisy_start(start, loss)
         is_on = {name: start[name] > OFF for name in ("noise", "shapes") if name in self.free}
         free = self.free | is_on
         return posterior_mode(self._likelihood, start, free, self.rows, self.ranges, steps)
 
     def starts(self) -> list[Named]:
         return [self.start_at(size) for size in _STARTING_SIZES]
+
+    @property
+    def has_dense_values(self) -> bool:
+        """Among those, what differs from one run to the next is more likely noise than function."""
+        sites = self.data.observations.sites
+        _, n, d = sites.points.shape
+        return sites.slots == 1 and n >= max(_DENSE_RUNS, _DENSE_RUNS_PER_INPUT * d)
+
+    def _or_noisy_start(self, start: Named, loss: Tensor) -> Named:
+        """From a small noise, a search lets short length scales stand in for a large one."""
+        noisy = self.start_at(_NOISY_SIZE)
+        noisy["noise"] = noisy["noise"].masked_fill(noisy["noise"] > OFF, 0.0)
+        noisy, noisy_loss = best_start([(noisy, BlockLikelihood(self.data, noisy))])
+        return where_trials(noisy_loss < loss + EVIDENCE_PER_ROW * self.rows, noisy, start)
 
     def start_at(self, size: float) -> Named:
         zero = torch.zeros_like(self.diagonals[:, 0, :1])
@@ -150,13 +173,14 @@ class Search:
         return at.loss, derivatives
 
 
-def best_start(starts: list[tuple[Named, BlockLikelihood]]) -> Named:
-    """Each trial's, with the σ² that suits it."""
+def best_start(starts: list[tuple[Named, BlockLikelihood]]) -> tuple[Named, Tensor]:
+    """Each trial's, with the σ² that suits it; and its loss."""
     steps, losses = map(torch.stack, zip(*(at.rescaled() for _, at in starts), strict=True))
-    best = losses.nan_to_num(torch.inf).argmin(0)[None, :, None]
+    least, best = losses.nan_to_num(torch.inf).min(0)
     stacked = {name: torch.stack([start[name] for start, _ in starts]) for name in starts[0][0]}
     stacked["variance"] = stacked["variance"] + steps[..., None]
-    return {name: values.take_along_dim(best, 0)[0] for name, values in stacked.items()}
+    best = best[None, :, None]
+    return {name: values.take_along_dim(best, 0)[0] for name, values in stacked.items()}, least
 
 
 def _without_curved_trend(observations: Observations, spec: ModelSpec) -> Observations:

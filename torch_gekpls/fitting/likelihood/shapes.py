@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...data.observations import Observations
 from ...support.tensors import TINY, known_mean
-from .blocks import Blocks, has_whole_gradients
+from .blocks import Blocks, inputs_with_gaps
 from .priors import RUNS_PER_AXIS
 
 
@@ -17,7 +17,16 @@ class RotatedShape:
 
     source: Observations  # whose gradients make it
     in_blocks: Tensor  # (B G, d, k): its root, as each block gets it
-    allowed: Tensor  # (B,): the trials that may rotate
+    turned: Tensor  # (B, d): the inputs that it mixes, which are those without gaps
+
+    @property
+    def allowed(self) -> Tensor:
+        """(B,): the trials that may rotate."""
+        return self.turned.sum(1) > 1
+
+    def root(self) -> Tensor:
+        """R (B, d, k), where `R Rᵀ` is the square root of the gradients' covariance."""
+        return _root(_turned_deviations(self.source, self.turned))
 
 
 def diagonal_shapes(observations: Observations) -> Tensor:
@@ -41,12 +50,13 @@ def own_rotation(observations: Observations, blocks: Blocks) -> RotatedShape | N
     _, n, d = observations.sites.points.shape
     if not _can_rotate(observations):
         return None
-    allowed = has_whole_gradients(observations)
+    turned = ~inputs_with_gaps(observations)
+    deviations = _turned_deviations(observations, turned)
     if blocks.count > 1:
-        return RotatedShape(observations, _unseen_roots(observations, blocks), allowed)
+        return RotatedShape(observations, _unseen_roots(deviations, blocks), turned)
     if n < RUNS_PER_AXIS * d:
         return None
-    return RotatedShape(observations, rotated_root(observations), allowed)
+    return RotatedShape(observations, _root(deviations), turned)
 
 
 def guided_rotation(
@@ -55,8 +65,9 @@ def guided_rotation(
     """From the gradients of a `guide`, which are no part of the observations."""
     if not _can_rotate(observations):
         return None
-    roots = blocks.each(rotated_root(guide))
-    return RotatedShape(guide, roots, has_whole_gradients(observations))
+    turned = ~inputs_with_gaps(observations)
+    roots = blocks.each(_root(_turned_deviations(guide, turned)))
+    return RotatedShape(guide, roots, turned)
 
 
 def _can_rotate(observations: Observations) -> bool:
@@ -64,14 +75,12 @@ def _can_rotate(observations: Observations) -> bool:
     return observations.sites.slots > 2
 
 
-def rotated_root(observations: Observations) -> Tensor:
-    """R (B, d, k), where `R Rᵀ` is the square root of the gradients' covariance."""
-    return _root(_deviations(observations).nan_to_num(0.0))
+def _turned_deviations(observations: Observations, turned: Tensor) -> Tensor:
+    return _deviations(observations).nan_to_num(0.0) * turned[:, None]
 
 
-def _unseen_roots(observations: Observations, blocks: Blocks) -> Tensor:
+def _unseen_roots(deviations: Tensor, blocks: Blocks) -> Tensor:
     """Each block's from all the other runs, since a shape fits a gradient that it saw too well."""
-    deviations = _deviations(observations).nan_to_num(0.0)  # (B, n, d)
     is_other = torch.ones_like(deviations[:, None, :, 0]).repeat(1, blocks.count, 1)
     is_other.scatter_(2, blocks.runs, 0)  # (B, G, n)
     return _root((deviations[:, None] * is_other[..., None]).flatten(0, 1))

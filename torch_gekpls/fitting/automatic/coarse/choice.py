@@ -13,16 +13,16 @@ from ...likelihood.blocks import Blocks
 from ...likelihood.priors import EVIDENCE
 from ...likelihood.search import ModelSpec, Search
 from ..blank import blank_fit, free_spec
-from ..candidates import gaps_under
+from ..gaps import gaps_under
 from ..gradients.weighing import conditioned
-from ..judging import MARGIN, is_better
-from ..validation import Validated, validated
+from ..validation import MARGIN, Validated, is_better, validated
 from .estimation import Coupled, Levels, coupled
 
 _EVIDENCE_PER_ROW = 0.1  # a useless coarse model reached 0.07 by chance (wing, n=5)
 # Held-out errors of few runs are mostly chance. To overrule the likelihood they need a margin of
 # the first over the number of runs, and a model whose error is below the second (wing, n=5).
 _FEW_RUNS_MARGIN, _SKILLED_ERROR = 10.0, 0.5
+_UNEXPLAINED = 2.0  # two honest models differ by about their errors, and seldom by twice those
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,15 @@ def with_coarse_model(alone: Validated, seed: int) -> Validated:
         (trials, _proposal(trials.of(levels), trials.of(blank), trials.of(spec), seed))
         for trials in alike_trials(everyone, [gaps_under(state.runs, gains)])
     )
-    if not proposal.is_evident.any():
-        return alone
     found = proposal.found
+    if not (proposal.is_evident | found.belief.is_same_quantity).any():
+        return alone
     both = validated(conditioned(state.with_fit(found.fit)), found.optimism, seed)
-    return alone.preferring(both, proposal.is_evident & ~_does_better_alone(alone, both))
+    is_borne_out = proposal.is_evident & ~_does_better_alone(alone, both)
+    helps = is_better(both.residuals, alone.residuals) | _shows_what_runs_missed(
+        alone, both, levels
+    )
+    return alone.preferring(both, is_borne_out | (found.belief.is_same_quantity & helps))
 
 
 def _proposal(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> _Proposal:
@@ -60,7 +64,7 @@ def _proposal(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> _Propos
     without = Search.afresh(whole, Blocks.of(whole, seed), replace(spec, levels=fit.levels))
     is_contrary = fit.coupling.weight < 0
     needed = _EVIDENCE_PER_ROW * without.rows + EVIDENCE * is_contrary
-    is_likelier = without.mode().loss - found.loss > needed
+    is_likelier = without.mode().loss - found.loss + found.belief.head_start > needed
     return _Proposal(found, is_likelier & _counts_by_its_values(found, needed))
 
 
@@ -70,8 +74,19 @@ def _counts_by_its_values(found: Coupled, needed: Tensor) -> Tensor:
 
 
 def _does_better_alone(alone: Validated, both: Validated) -> Tensor:
-    ours = alone.residuals.errors.square()
-    theirs = both.residuals.errors.square()
     margin = MARGIN + _FEW_RUNS_MARGIN / alone.state.size.n
-    has_skill = known_mean(ours, 1) < _SKILLED_ERROR**2
-    return has_skill & is_better(ours[:, None], theirs[:, None], margin)
+    has_skill = known_mean(alone.residuals.errors.square(), 1) < _SKILLED_ERROR**2
+    return has_skill & is_better(alone.residuals, both.residuals, margin)
+
+
+def _shows_what_runs_missed(alone: Validated, both: Validated, levels: Levels) -> Tensor:
+    """Whether the two differ by far more than their errors, as at a shock between the runs."""
+
+    def predicted(model: Validated) -> Tensor:
+        fit = model.state.fit
+        own = model.state.mean.values(fit.inputs(levels.guide.X))
+        return fit.scaling.unwarp(own + fit.coupling.values(levels.guide.y))[0]
+
+    apart = (predicted(both) - predicted(alone)).square().mean(1)
+    errors = sum(known_mean(model.residuals.errors.square(), 1) for model in (alone, both))
+    return apart > _UNEXPLAINED**2 * errors

@@ -28,6 +28,7 @@ from ...likelihood.pruning import pruned
 from ...likelihood.search import ModelSpec, Search
 from ..judging import optimism_of
 from ..trends import plausible_trends
+from .prior import Belief, belief, weight_of_one, with_usual_correction
 
 _POWERS = (0.5, 1.0, 1.5, 2.0)  # one is the logarithm, and two nears a reciprocal (fuel burn)
 _GUIDING_RUNS = 300  # of the coarse model's own, which are enough to shape the metric
@@ -39,6 +40,7 @@ class Coupled:
     loss: Tensor  # (B,), of the warped runs
     jacobian: Tensor  # of the warp, as a logarithm
     significance: Tensor  # ρ over its standard error
+    belief: Belief
     optimism: Tensor  # as in `Candidate`
 
 
@@ -103,13 +105,19 @@ def _estimated(levels: Levels, power: float, blank: Fit, spec: ModelSpec, seed: 
     search = Search.with_term(left, blocks, spec, replace(whole, targets=term), guide)
     mode = search.mode()
     parameters, at = pruned(search, mode.parameters)
+    optimism = optimism_of(mode.spent_freedom + 1, at)
 
+    if (is_unseen := _leaves_no_freedom(at)).any():
+        parameters = with_usual_correction(parameters, rough_weight * unit, is_unseen)
+        at = BlockLikelihood(search.data, parameters)
     change, precision = _last_coefficient(at)
     weight = rough_weight + change
+    one = weight_of_one(coupling, scaling, levels.coarse.y, fine.y)
+    believed = belief(weight * unit, optimism * unit.square() / precision, one)
     fit = replace(
         blank,
         scaling=replace(scaling, rotation=blank.scaling.rotation),
-        coupling=replace(coupling, weight=weight * unit),
+        coupling=replace(coupling, weight=believed.weight),
         levels=spec.levels,
     )
     return Coupled(
@@ -117,7 +125,8 @@ def _estimated(levels: Levels, power: float, blank: Fit, spec: ModelSpec, seed: 
         loss=mode.loss,
         jacobian=_jacobian(at, scaling, fine.y),
         significance=weight * precision.sqrt(),
-        optimism=optimism_of(mode.spent_freedom + 1, at),
+        belief=believed,
+        optimism=optimism,
     )
 
 
@@ -150,6 +159,11 @@ def _needs_a_guide(fine: Runs) -> bool:
     """Too few fine runs to find axes of their own."""
     _, n, d = fine.X.shape
     return n < RUNS_PER_AXIS * d
+
+
+def _leaves_no_freedom(at: BlockLikelihood) -> Tensor:
+    """(B,): a constant and ρ meet any two values."""
+    return at.data.blocks.total(at.data.observations.sites.mask().sum((1, 2))) <= 2
 
 
 def _last_coefficient(at: BlockLikelihood) -> tuple[Tensor, Tensor]:

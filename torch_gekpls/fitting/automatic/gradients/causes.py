@@ -9,6 +9,7 @@ from ....data.consistency import TOLERATED_FACTOR
 from ....data.scaling import Scaling
 from ....state.state import State
 from ....support.reporting import listed
+from .sparseness import SKILLED_ERROR, close_runs, is_resolved, miss_the_trend
 from .trust import LEAST_TRUST, PROBED_RUNS, agreement, compared_slopes, is_off
 
 _MENDED_TRUST = 0.8  # which a gain must restore, to count as a change of units
@@ -18,20 +19,38 @@ _NAMED_SHARE = 0.1  # an input is named with this share of the worst one's fault
 _MOST_NAMES, _MOST_FITS = 12, 3  # that a message can hold and still be read
 _BIASED = "The adjoint is biased, or the values have jumps that gradients cannot see"
 _NOISY = "They are noisy, or the function varies faster than the runs can show"
+_TOO_SPARSE = (
+    "the runs{which} are too sparse to tell a wrong gradient from a function that varies quickly, "
+    "so dy was {treatment}. To find out, make one more run close beside an old one, about a "
+    "thousandth of each range away, and fit again"
+)
 
 
-def trust_warning(state: State, unresolved: Tensor) -> str | None:
-    """Nothing is said of the `unresolved` trials (B,)."""
+def trust_warning(state: State, held_out_error: Tensor) -> str | None:
+    """`held_out_error` (B,) is over a constant's."""
     if state.runs.dy is None:
         return None
-    given, fitted = compared_slopes(state)
-    causes = []
-    for trial in (~unresolved).nonzero()[:, 0].tolist():
-        if cause := _Diagnosis(state, trial, given[trial], fitted[trial]).cause():
-            causes.append(f"dy contradicts y{state.runs.layout.which(trial)}: {cause}")
-    if len(causes) > _MOST_FITS:
-        causes[_MOST_FITS:] = [f"So do {len(causes) - _MOST_FITS} more fits"]
-    return ". ".join(causes) or None
+    slopes = compared_slopes(state)
+    diagnoses = [
+        _Diagnosis(state, trial, *own) for trial, own in enumerate(zip(*slopes, strict=True))
+    ]
+    doubted = [(one, cause) for one in diagnoses if (cause := one.cause())]
+    if not doubted:
+        return None
+
+    close = close_runs(state)
+    are_wrong = is_resolved(state, held_out_error) | miss_the_trend(slopes, held_out_error)
+    are_wrong |= close.disagree
+    messages = []
+    for one, cause in doubted:
+        which = state.runs.layout.which(one.trial)
+        if are_wrong[one.trial] or (one.is_mended() and held_out_error[one.trial] < SKILLED_ERROR):
+            messages.append(f"dy contradicts y{which}: {cause}")
+        elif not close.agree[one.trial]:
+            messages.append(_TOO_SPARSE.format(which=which, treatment=one.treatment()))
+    if len(messages) > _MOST_FITS:
+        messages[_MOST_FITS:] = [f"Likewise in {len(messages) - _MOST_FITS} more fits"]
+    return ". ".join(messages) or None
 
 
 @dataclass(frozen=True)
@@ -43,8 +62,19 @@ class _Diagnosis:
     given: Tensor
     fitted: Tensor
 
+    def is_mended(self) -> bool:
+        """Whether the derivatives that are used can be followed, which no quick function allows."""
+        gains = self._gains
+        trust = agreement(self.given * gains, self.fitted * (gains != 0))
+        return bool(gains.any() and trust > _MENDED_TRUST)
+
+    def treatment(self) -> str:
+        if not self._gains.any():
+            return "ignored"
+        return f"trusted to only {float(agreement(self.given, self.fitted)):.0%}"
+
     def cause(self) -> str | None:
-        gains = self.state.fit.input_transform.gains[self.trial, 0]
+        gains = self._gains
         if gains.any():
             return "; ".join(self._faults(gains, are_applied=True)) or None
         # They were all ignored, but the model of the values may still show what is wrong.
@@ -58,6 +88,10 @@ class _Diagnosis:
             "were ignored. They may belong to another output, be in another order, be noisy, or "
             "miss jumps in the values"
         )
+
+    @property
+    def _gains(self) -> Tensor:
+        return self.state.fit.input_transform.gains[self.trial, 0]
 
     @property
     def _energy(self) -> Tensor:

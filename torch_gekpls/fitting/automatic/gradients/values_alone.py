@@ -8,10 +8,9 @@ from ....state.fit import Fit
 from ....state.state import State
 from ....support.tensors import known_mean
 from .. import LEAST_RUNS
-from ..judging import STANDARD_ERRORS, is_better
 from ..skill import has_runs_to_judge, is_unresolved
 from ..transforms.transform import input_floors
-from ..validation import Validated
+from ..validation import STANDARD_ERRORS, Validated, is_better
 from .trust import LEAST_TRUST, gradient_trust, is_off
 
 _SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
@@ -65,10 +64,8 @@ def _may_hide_a_power_law(state: State) -> Tensor:
 
 def are_useless(model: Validated, alone: Validated) -> Tensor:
     """(B,). The less a model believes its gradients, the more they must show."""
-    ours = model.residuals.errors[:, None].square()
-    theirs = alone.residuals.errors[:, None].square()
-    do_harm = is_better(theirs, ours)
-    are_unproven = _are_distrusted(model.state) & ~is_better(ours, theirs)
+    do_harm = is_better(alone.residuals, model.residuals)
+    are_unproven = _are_distrusted(model.state) & ~is_better(model.residuals, alone.residuals)
     return do_harm | are_unproven | _save_too_little(model, alone)
 
 

@@ -13,7 +13,7 @@ from ....data.warping import Warp
 from ....kernels.network import Network
 from ....support.reporting import advance
 from ....support.tensors import TINY, known_mean
-from ...likelihood.blocks import has_whole_gradients
+from ...likelihood.blocks import inputs_with_gaps
 from .loss import Batch, loss_gradients
 from .soap import Soap
 
@@ -85,7 +85,10 @@ def trained(task: Training, length: float = 1.0) -> Network:
 def _stretch(observations: Observations, rotation: Tensor | None) -> Tensor:
     """(B, d, d): it standardises the inputs, and draws them out where the gradients point."""
     points, slopes = observations.sites.points, observations.targets[:, 1:]
-    back = torch.ones_like(points[:, 0]).diag_embed() if rotation is None else rotation.mT
+    # Axes that mix the observations' own need all of a run's derivatives, or none.
+    whole = ~inputs_with_gaps(observations).any(1, keepdim=True)
+    same = torch.ones_like(points[:, 0]).diag_embed()
+    back = same if rotation is None else rotation.mT.where(whole[..., None], same)
     spread = (points @ back).std(1, correction=0, keepdim=True)
     spread = spread.where(spread > 1e-8, 1.0)  # less is a constant input's round-off
     if not slopes.shape[1]:
@@ -94,10 +97,9 @@ def _stretch(observations: Observations, rotation: Tensor | None) -> Tensor:
     sizes = slopes.norm(dim=1, keepdim=True) + TINY  # one wild gradient must not set the axes
     slopes = slopes * (sizes.quantile(0.995, -1, True, interpolation="lower") / sizes).clamp_max(1)
     gram = slopes @ slopes.mT
-    # Axes that mix the inputs need all of a run's derivatives, or none.
-    own, whole = gram.diagonal(0, 1, 2), has_whole_gradients(observations)[:, None]
+    own = gram.diagonal(0, 1, 2)
     spectrum, axes = torch.linalg.eigh(gram)
-    axes = axes.where(whole[..., None], torch.ones_like(own).diag_embed())
+    axes = axes.where(whole[..., None], same)
     spectrum = spectrum.where(whole, own.where(own > 0, own.mean(1, keepdim=True))) + TINY
     sizes = (spectrum / spectrum.amax(1, keepdim=True)).clamp_min(1e-8) ** STRETCH_POWER
     return (back / spread) @ axes * (sizes / sizes.square().mean(1, keepdim=True).sqrt())[:, None]

@@ -20,7 +20,8 @@ from .. import LEAST_RUNS
 from ..validation import Validated
 from .training import Training, member_count, trained
 
-NETWORK_RUNS, _RUNS_PER_INPUT = 200, 8  # with fewer it seldom pays for its time (wing)
+# The runs in all, and for each input, with fewer of which it seldom pays for its time (wing).
+_RUNS_WITH_GRADIENTS, _RUNS_WITHOUT = (50, 2), (200, 8)
 _BEATABLE_ERROR, _LEAST_ERROR = 0.03, 1e-3  # it cannot beat a process that is closer
 _LEAST_WORTH = 0.95  # of the held-out error, below which it must bring that
 _JUDGED_RUNS = 200  # enough to set one weight
@@ -41,7 +42,8 @@ def with_network(model: Validated, seed: int) -> Validated:
 def may_try(state: State) -> bool:
     asked, size = state.recipe.settings.network, state.size
     if asked == AUTO:
-        return size.n >= max(NETWORK_RUNS, _RUNS_PER_INPUT * size.d)
+        least, per_input = _RUNS_WITH_GRADIENTS if size.slots > 1 else _RUNS_WITHOUT
+        return size.n >= max(least, per_input * size.d)
     return bool(asked) and size.n >= LEAST_RUNS
 
 

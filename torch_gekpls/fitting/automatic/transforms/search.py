@@ -11,7 +11,8 @@ from ....support.trials import where_trials
 from ...likelihood.posterior_mode import Mode, Named, posterior_mode
 from ...likelihood.priors import EVIDENCE, EVIDENCE_PER_ROW
 from ...likelihood.search import Search, best_start
-from ..judging import Candidate, Contest
+from ..contest import Contest
+from ..judging import Searched
 from ..trends import ROWS_PER_TERM
 from .likelihood import TransformLikelihood
 from .logarithms import evident_logarithms, likely_logarithms
@@ -27,6 +28,7 @@ class Proposal:
     transform: Transform
     parameters: Named  # of the process under it
     is_evident: Tensor  # (B,): whether it is worth a candidate of its own
+    evidence_per_row: Tensor  # (B,); zero where the likelihoods do not compare
 
 
 def guessed_transform(contest: Contest) -> Transform:
@@ -35,12 +37,12 @@ def guessed_transform(contest: Contest) -> Transform:
     return guess(contest.runs, contest.as_given())
 
 
-def likeliest_transform(contest: Contest, plain: Candidate) -> Proposal:
-    start = _starting_transform(contest, plain)
+def likeliest_transform(contest: Contest, untransformed: Searched) -> Proposal:
+    start = _starting_transform(contest, untransformed)
     search = contest.search(start)
     free = free_parameters(contest.runs, start, search)
     likelihood = TransformLikelihood(contest.runs, start, search, free)
-    first = _first_parameters(likelihood, search, start, plain)
+    first = _first_parameters(likelihood, search, start, untransformed)
     mode = posterior_mode(likelihood, first, search.free | free, search.rows, search.ranges)
 
     needed = EVIDENCE + EVIDENCE_PER_ROW * search.rows
@@ -50,11 +52,14 @@ def likeliest_transform(contest: Contest, plain: Candidate) -> Proposal:
     found = Transform(start.floors, powers, start.gains * log_gains.exp(), best["tilt"][:, 0])
 
     changes = found.count + (log_gains != 0).any(-1)[:, 0]
-    is_evident = _is_likelier(plain.loss - mode.loss, needed, changes)
+    evidence = untransformed.loss - mode.loss
+    is_evident = _is_likelier(evidence, needed, changes)
     if search.span is not None:  # other powers have another span, so the losses do not compare
-        is_evident |= (powers != 1).any(-1)[:, 0]
-    parameters = {name: mode.parameters[name] for name in plain.parameters}
-    return Proposal(found, parameters, is_evident & (changes > 0))
+        has_powers = (powers != 1).any(-1)[:, 0]
+        is_evident |= has_powers
+        evidence = evidence.masked_fill(has_powers, 0.0)
+    parameters = {name: mode.parameters[name] for name in untransformed.parameters}
+    return Proposal(found, parameters, is_evident & (changes > 0), evidence / search.rows)
 
 
 def _is_likelier(evidence: Tensor, needed: Tensor, changes: Tensor) -> Tensor:
@@ -62,11 +67,13 @@ def _is_likelier(evidence: Tensor, needed: Tensor, changes: Tensor) -> Tensor:
     return evidence > needed + EVIDENCE * changes
 
 
-def _starting_transform(contest: Contest, plain: Candidate) -> Transform:
-    """A warp by itself has one mode, which the search finds from the plain fit."""
+def _starting_transform(contest: Contest, untransformed: Searched) -> Transform:
+    """A warp by itself has one mode, which the search finds from the untransformed fit."""
     guess = guessed_transform(contest)
     has_logarithms = (guess.powers != 1).any(-1)[:, 0]
-    return replace(guess, gains=plain.transform.gains, tilt=guess.tilt * has_logarithms)
+    return replace(
+        guess, gains=untransformed.candidate.transform.gains, tilt=guess.tilt * has_logarithms
+    )
 
 
 def free_parameters(runs: Runs, start: Transform, search: Search) -> dict[str, Tensor]:
@@ -83,16 +90,16 @@ def free_parameters(runs: Runs, start: Transform, search: Search) -> dict[str, T
 
 
 def _first_parameters(
-    likelihood: TransformLikelihood, search: Search, start: Transform, plain: Candidate
+    likelihood: TransformLikelihood, search: Search, start: Transform, untransformed: Searched
 ) -> Named:
-    """The plain fit's, but a new start where logarithms make it another function."""
+    """The untransformed fit's, but a new start where logarithms make it another function."""
     own = {"powers": start.powers[:, 0], "tilt": start.tilt[:, None]}
     own["gain"] = torch.zeros_like(own["tilt"])
     if not start.count.any():
-        return plain.parameters | own
+        return untransformed.parameters | own
     smooth = search.starts()[0] | own
-    smooth = best_start([(smooth, likelihood.transformed(smooth).at)])
-    return where_trials(start.count > 0, smooth, plain.parameters | own)
+    smooth, _ = best_start([(smooth, likelihood.transformed(smooth).at)])
+    return where_trials(start.count > 0, smooth, untransformed.parameters | own)
 
 
 def _simplified(mode: Mode, evidence: Tensor) -> Named:

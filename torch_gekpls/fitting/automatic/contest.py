@@ -1,0 +1,51 @@
+"""What all the candidates for one fit share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ...data.folds import shuffled_runs
+from ...data.runs import Runs
+from ...state.fit import Fit
+from ..likelihood.blocks import Blocks
+from ..likelihood.search import ModelSpec, Search
+from .region import probes
+from .transforms.transform import Transform
+from .trends import plausible_trends
+
+_SAMPLE_ROWS = 900  # which are solved in about the time of one step on the blocks
+# With fewer, held-out runs are too few to judge by; a value takes its gradient's rows with it.
+_LEAST_SAMPLED_RUNS = 40
+
+
+@dataclass(frozen=True)
+class Contest:
+    runs: Runs
+    blank: Fit
+    spec: ModelSpec
+    blocks: Blocks
+    sample: Runs | None  # all the runs or some, for an exact solve; None in too many inputs
+    probes: Tensor | None  # (B, q, d), where that solve is judged
+
+    @staticmethod
+    def of(runs: Runs, blank: Fit, spec: ModelSpec, seed: int) -> Contest:
+        _, observations = Transform.identity(runs, blank.input_transform.gains).observed(runs)
+        blocks, slots = Blocks.of(observations, seed), observations.sites.slots
+        count = _SAMPLE_ROWS // slots
+        holds_enough = count >= min(runs.X.shape[1], _LEAST_SAMPLED_RUNS)
+        if not holds_enough or (slots == 1 and blocks.is_projected):
+            return Contest(runs, blank, spec, blocks, None, None)
+        shuffled = runs.take(shuffled_runs(observations, seed))
+        sample = shuffled.sliced(slice(count))
+        return Contest(runs, blank, spec, blocks, sample, probes(shuffled, seed))
+
+    def as_given(self) -> Transform:
+        return Transform.identity(self.runs, self.blank.input_transform.gains)
+
+    def search(self, transform: Transform) -> Search:
+        """With a plain trend."""
+        _, observations = transform.observed(self.runs)
+        spec = replace(self.spec, levels=plausible_trends(observations).plain)
+        return Search.afresh(observations, self.blocks, spec)

@@ -1,0 +1,62 @@
+"""Ordinary kriging as a candidate: in the inputs' own axes, with no transform, trend or noise.
+
+The other candidates hold their length scales near a guess, and learn them from blocks. That loses
+badly where a few inputs do everything, or where only all the runs show how smooth a function is.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...kernels.trends import CONSTANT
+from ...solvers.process import ON_SLOPES
+from ...support.trials import Trials
+from ..likelihood.posterior_mode import MOST_STEPS
+from .contest import Contest
+from .judging import Candidate, expected_on_sample, searched
+from .polish import stepped
+from .transforms.transform import Transform
+
+_SCALES_SPREAD = 8.0  # of the prior on their logarithms; at 3, an idle input costs a hundredfold
+_NEGLIGIBLE_ERROR = 1e-5  # of the values' spread, which no user would wait to have lowered
+_NEARLY_AS_GOOD = 1.1  # from further behind, the exact likelihood never made it the winner
+
+
+def may_be_plain(contest: Contest, best: Candidate) -> Tensor:
+    """(B,). Noise that shows on the gradients of several blocks is real; a plain model has none."""
+    is_noisy = best.fit.learned[:, ON_SLOPES] & (contest.blocks.count > 1)
+    has_room = best.expected_error > _NEGLIGIBLE_ERROR
+    return has_room & ~is_noisy & (contest.sample is not None)
+
+
+def plain_candidates(
+    contest: Contest, best: Candidate, transform: Transform
+) -> Iterator[Candidate]:
+    """With the Gaussian kernel; and for a few values, with a rough part too.
+
+    Beside gradients, a tiny rough part would hide that they disagree with the values.
+    """
+    spec = contest.spec
+    spec = replace(spec, noises=spec.required, rotates=False, scales_spread=_SCALES_SPREAD)
+    mixed = replace(contest, spec=spec)
+    smooth = replace(contest, spec=replace(spec, matern_share=torch.zeros_like(best.optimism)))
+
+    gaussian = searched(smooth, transform, CONSTANT).candidate
+    if contest.blocks.count == 1:
+        yield gaussian
+        if contest.runs.dy is None or contest.blank.input_transform.ignores_gradients:
+            yield searched(mixed, transform, CONSTANT).candidate
+        return
+    trials = Trials.where(gaussian.expected_error < _NEARLY_AS_GOOD * best.expected_error)
+    if len(trials.numbers):
+        yield trials.put(_on_exact_likelihood(trials.of(smooth), trials.of(gaussian)), gaussian)
+
+
+def _on_exact_likelihood(contest: Contest, candidate: Candidate) -> Candidate:
+    assert contest.sample is not None
+    d = contest.runs.X.shape[-1]
+    fit = stepped(replace(contest, runs=contest.sample), candidate.fit, d, MOST_STEPS)
+    error = expected_on_sample(contest, fit, candidate.optimism)
+    return replace(candidate, fit=fit, expected_error=error)
