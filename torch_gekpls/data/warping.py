@@ -48,9 +48,6 @@ class Warp:
         self._ends = self.forward(self._low), self.forward(self._high)
         return self
 
-    def is_curved_at(self, values: Tensor) -> Tensor:
-        return ~((values < self._low) | (values > self._high))
-
     @property
     def bends(self) -> Tensor:
         return self._bend[:, 0].abs() > _STRAIGHT
