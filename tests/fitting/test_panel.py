@@ -12,7 +12,7 @@ from experiments.benchmarks.rules.cases import all_cases
 from experiments.benchmarks.rules.switching import FAILURES, Watch
 from experiments.benchmarks.rules.table import RULES
 
-FACTOR = 2.0  # on each recorded error; another CPU's round-off moves few of them by a tenth
+FACTOR = 2.0  # on each recorded error, as room for another CPU's round-off
 SEED = 2
 # Each case's recorded NRMSE, and the rules without which it exceeds that by more than the factor.
 PANEL = {

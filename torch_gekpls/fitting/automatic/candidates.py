@@ -23,7 +23,7 @@ from .transforms.transform import Transform
 from .trends import plausible_trends
 
 _MARGIN = 1.1  # the factor by which a rival must lower the expected error; chance gives as much
-_USUAL_EVIDENCE = 0.25  # for each row; a warp of any skewed output has about this (airfoil)
+_USUAL_EVIDENCE = 0.25  # for each row; up to this, the expected errors alone decide
 _MOST_CREDIT = 30.0  # a warp that overshoots expects hundreds of times the error (Franke5)
 
 

@@ -15,7 +15,7 @@ from .region import probes
 from .transforms.transform import Transform
 from .trends import plausible_trends
 
-_SAMPLE_ROWS = 900  # which are solved in about the time of one step on the blocks
+_SAMPLE_ROWS = 900  # enough for 40 runs of 21 inputs, and quick to solve
 # With fewer, held-out runs are too few to judge by; a value takes its gradient's rows with it.
 _LEAST_SAMPLED_RUNS = 40
 

@@ -16,7 +16,7 @@ from ...state.calibration import HeldOutResiduals
 from ...state.fit import Fit
 from ...support.tensors import TINY, known_mean
 
-# The likelihood's own scale counts as so many held-out runs. From 10 to 50 it matters little.
+# The likelihood's own scale counts as so many held-out runs, since a few say little of it.
 _PRIOR_RUNS = 20
 _ROUND_OFF = 1e-13  # of a standardised value
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...data.runs import Runs
 
-_RARE_SHARE = 0.1  # of the gradients, whose loss raises an error by about 5%
+_RARE_SHARE = 0.1  # of the gradients; the search can spare so many, and the solve uses them all
 
 
 def gaps_under(runs: Runs, gains: Tensor) -> Tensor:

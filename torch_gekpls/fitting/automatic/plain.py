@@ -19,7 +19,7 @@ from .judging import Candidate, expected_on_sample, searched
 from .polish import stepped
 from .transforms.transform import Transform
 
-_SCALES_SPREAD = 8.0  # of the prior on their logarithms; at 3, an idle input costs a hundredfold
+_SCALES_SPREAD = 8.0  # of the prior on their logarithms; so wide that an idle input drops out
 _NEGLIGIBLE_ERROR = 1e-5  # of the values' spread, which no user would wait to have lowered
 _NEARLY_AS_GOOD = 1.1  # from further behind, the exact likelihood never made it the winner
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...data.runs import Runs
 from ...support.tensors import TINY
 
-PROBES = 400  # which tell a mean variance to about a tenth
+PROBES = 400  # so that about 20 lie in the outer twentieth of each input
 _MIDDLE_OF_DECADES = 0.15  # an even design has its median at half its largest; two decades at 0.1
 
 

@@ -15,7 +15,7 @@ from ....state.coupling import Coupling
 from ...likelihood.posterior_mode import Named
 from ...likelihood.priors import EVIDENCE
 
-_WEIGHT_SPREAD = 0.3  # of ρ about one; the test pairs of the literature have 1 to 2
+_WEIGHT_SPREAD = 0.3  # of ρ about one; a coarse mesh is seldom off by more than that
 _PLAUSIBLE_DEVIATIONS = 2.5
 # The correction's deviation over the coarse model's, before the allowance for few runs widens it
 # sixfold; and the logarithm of its precision, which lets it turn once or twice in a range.
