@@ -71,12 +71,7 @@ def test_a_correct_added_run_never_ruins_a_model(kind, problem, place):
     assert_added_run_is_harmless(kind, for_kind(kind, problem), X)
 
 
-UNSEEN = pytest.mark.xfail(reason="the logarithms are chosen on a sample that lacks the run")
-
-
-@pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=[UNSEEN] * (x == "patches")) for x in KINDS]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_one_outside_the_range_of_a_logarithm_costs_at_most_the_logarithm(kind):
     problem = for_kind(kind, Problem("power law", 3, 30, 0))
     added = problem.runs(torch.tensor([[0, 0.5, 0.9]], dtype=torch.float64))

@@ -18,7 +18,7 @@ from ..automatic.fitter import Automatic
 from ..automatic.network.weighing import is_promising, may_try, network_of, weighed_in
 from ..automatic.pipeline import best_model
 from ..automatic.validation import Validated
-from .subset import exact_first
+from .subset import beyond_floors, exact_first
 
 FEW_RUNS, _FEW_ROWS = 300, 1500  # of a first exact model, which then takes a second or two
 _PROBED_ERRORS = 2000  # enough to judge it, even where a few errors are most of their sum
@@ -68,10 +68,19 @@ def piloted(state: State, most: int, seed: int) -> Pilot:
 def _exact_model(state: State, count: int, seed: int) -> tuple[Tensor, Validated]:
     """What `gk.fit` would choose for a fair sample of the runs."""
     order = exact_first(state.runs, count, seed)
-    runs, conflicts = merge_duplicates(state.runs.take(order[:count]))
+    model = _model_of(state, order[:count], seed)
+    unforeseen = beyond_floors(state.runs, model.state.fit.input_transform, order[:count])
+    if not len(unforeseen):
+        return order, model
+    order = torch.cat([unforeseen, order[~torch.isin(order, unforeseen)]])
+    return order, _model_of(state, order[:count], seed)
+
+
+def _model_of(state: State, sample: Tensor, seed: int) -> Validated:
+    runs, conflicts = merge_duplicates(state.runs.take(sample))
     recipe = replace(state.recipe, fitter=Automatic(), solver=_solver_for(state, runs))
     blank = state.fit.choosing(runs_elsewhere=None)
-    return order, best_model(State(recipe, runs, conflicts, blank), seed)
+    return best_model(State(recipe, runs, conflicts, blank), seed)
 
 
 def _solver_for(state: State, runs: Runs) -> str:

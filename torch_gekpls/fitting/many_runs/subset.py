@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...data.input_transform import InputTransform
 from ...data.neighbours import nearest, spacing
 from ...data.runs import Runs
 from ...support.tensors import TINY, known_mean, permutation
@@ -25,6 +26,20 @@ def exact_first(runs: Runs, count: int, seed: int) -> Tensor:
         return permutation(n, seed, device)
     rest = count + permutation(n - count, seed, device)
     return torch.cat([torch.arange(count, device=device), rest])
+
+
+def beyond_floors(runs: Runs, transform: InputTransform, sample: Tensor) -> Tensor:
+    """For each input, the run furthest outside the range of the sample's power of it, if any is.
+
+    At zero or beyond it, such a run would ruin a logarithm that was chosen without it.
+    """
+    if not transform.bends:
+        return sample[:0]
+    sizes = runs.X * transform.floors.sign()  # (B, n, d)
+    least, rows = sizes.min(1)
+    in_sample = sizes[:, sample].amin(1)
+    is_beyond = least < transform.floors[:, 0].abs().minimum(in_sample)
+    return rows[is_beyond].unique()
 
 
 def _is_fair(runs: Runs, count: int) -> bool:
