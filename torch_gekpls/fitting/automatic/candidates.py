@@ -15,7 +15,7 @@ from .contest import Contest
 from .gaps import gaps_under
 from .gradients.gains import proposed_gains
 from .judging import Candidate, Searched, searched
-from .plain import may_be_plain, plain_candidates
+from .plain import credibility, may_be_plain, plain_candidates
 from .polish import polished
 from .transforms.logarithms import over_decades
 from .transforms.search import guessed_transform, likeliest_transform
@@ -153,7 +153,8 @@ def _or_plain(contest: Contest, best: Candidate, simple: Transform) -> Candidate
 
     def better(contest: Contest, best: Candidate, trials: Trials) -> Candidate:
         for rival in plain_candidates(contest, best, trials.of(simple)):
-            rival = replace(rival, credit=_shared_credit(best, trials.of(simple)))
+            credit = credibility(contest) * _shared_credit(best, trials.of(simple))
+            rival = replace(rival, credit=credit)
             best = where_trials(wins(rival, best), rival, best)
         return best
 

@@ -28,7 +28,19 @@ def may_be_plain(contest: Contest, best: Candidate) -> Tensor:
     """(B,). Noise that shows on the gradients of several blocks is real; a plain model has none."""
     is_noisy = best.fit.learned[:, ON_SLOPES] & (contest.blocks.count > 1)
     has_room = best.expected_error > _NEGLIGIBLE_ERROR
-    return has_room & ~is_noisy & (contest.sample is not None)
+    return has_room & ~is_noisy & (contest.sample is not None) & (credibility(contest) > 0)
+
+
+def credibility(contest: Contest) -> float:
+    """From 0 to 1. A free scale for each input fits as many values by chance, or nearly (wing)."""
+    _, n, d = contest.runs.X.shape
+    if _has_gradients(contest):
+        return 1.0
+    return min(max(n / d - 1, 0.0), 1.0)
+
+
+def _has_gradients(contest: Contest) -> bool:
+    return contest.runs.dy is not None and not contest.blank.input_transform.ignores_gradients
 
 
 def plain_candidates(
@@ -46,7 +58,7 @@ def plain_candidates(
     gaussian = searched(smooth, transform, CONSTANT).candidate
     if contest.blocks.count == 1:
         yield gaussian
-        if contest.runs.dy is None or contest.blank.input_transform.ignores_gradients:
+        if not _has_gradients(contest):
             yield searched(mixed, transform, CONSTANT).candidate
         return
     trials = Trials.where(gaussian.expected_error < _NEARLY_AS_GOOD * best.expected_error)
