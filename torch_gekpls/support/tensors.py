@@ -146,6 +146,12 @@ def known_mean(values: Tensor, dim: int) -> Tensor:
     return values.nanmean(dim).nan_to_num(0.0)
 
 
+def known_median(values: Tensor, dim: int) -> Tensor:
+    """`nanmedian`, which CUDA refuses along a dimension under deterministic algorithms."""
+    middle = (~values.isnan()).sum(dim, keepdim=True).sub_(1).clamp_min_(0) // 2
+    return values.sort(dim).values.gather(dim, middle).squeeze(dim)  # NaN is sorted last
+
+
 def permutation(count: int, seed: int, device: torch.device) -> Tensor:
     """A seeded permutation, the same on every device, that leaves the global random state alone."""
     generator = torch.Generator().manual_seed(seed)

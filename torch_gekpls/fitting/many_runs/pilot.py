@@ -13,7 +13,7 @@ from ...solvers.patches.solver import exact_backend
 from ...state.fit import Fit
 from ...state.settings import AUTO
 from ...state.state import State
-from ...support.tensors import TINY, known_mean
+from ...support.tensors import TINY, known_mean, known_median
 from ..automatic.fitter import Automatic
 from ..automatic.network.weighing import is_promising, may_try, network_of, weighed_in
 from ..automatic.pipeline import best_model
@@ -123,5 +123,5 @@ def _leads(whole: State, exact: State, network: Network, others: Tensor, most: i
 
 def _evenness(errors: Tensor) -> Tensor:
     """From 0 to 1. Errors with a long tail, as from a shock, do not go on falling as they did."""
-    median = errors.nanmedian(1).values
+    median = known_median(errors, 1)
     return (_SMOOTH_TAIL * median / known_mean(errors, 1)).clamp_max(1).square()

@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 from ....data.observations import Observations
 from ....data.warping import Warp
 from ....kernels.network import Network
+from ....support.precision import full_float32
 from ....support.reporting import advance
-from ....support.tensors import TINY, known_mean
+from ....support.tensors import TINY, known_mean, known_median
 from ...likelihood.blocks import inputs_with_gaps
 from .loss import Batch, loss_gradients
 from .soap import Soap
@@ -45,6 +46,11 @@ def member_count(n: int) -> int:
 
 def trained(task: Training, length: float = 1.0) -> Network:
     """With a weight of one, after `length` times the usual steps."""
+    with full_float32(task.folds.device):
+        return _trained(task, length)
+
+
+def _trained(task: Training, length: float) -> Network:
     observations, generator = task.observations, torch.Generator().manual_seed(task.seed)
     points, (B, n, d) = observations.sites.points, observations.sites.points.shape
     centre, stretch = points.mean(1, keepdim=True), _stretch(observations, task.rotation)
@@ -116,7 +122,7 @@ def _table(
         slopes = torch.linalg.solve(stretch, slopes.mT).mT
         # Between an absolute and a relative error, so that steep runs count but do not rule.
         sizes = slopes.norm(dim=-1, keepdim=True)
-        usual = sizes.where(sizes > 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)
+        usual = known_median(sizes.where(sizes > 0, torch.nan), 1)[:, None].nan_to_num(1.0)
         units = units / ((sizes * usual).sqrt() + 0.3 * usual)
     parts = points, targets[..., :1] - level, seen[..., :1], GRADIENT_WEIGHT * sloped, slopes, units
     return torch.cat([part.float() for part in parts], -1), [part.shape[-1] for part in parts]

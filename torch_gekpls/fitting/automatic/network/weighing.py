@@ -14,7 +14,7 @@ from ....data.warping import Warp
 from ....kernels.network import Network, folds
 from ....state.settings import AUTO
 from ....state.state import State
-from ....support.tensors import TINY, known_mean, map_tensors
+from ....support.tensors import TINY, known_mean, known_median, map_tensors
 from ....support.trials import Trials, where_trials
 from .. import LEAST_RUNS
 from ..validation import Validated
@@ -57,7 +57,7 @@ def is_promising(state: State, errors: Tensor) -> Tensor:
 def _is_beatable(errors: Tensor) -> Tensor:
     """By the root mean square, times its ratio to the median, which a shock makes large."""
     squares = known_mean(errors.square(), 1)
-    median = errors.abs().nanmedian(1).values
+    median = known_median(errors.abs(), 1)
     return (squares > _BEATABLE_ERROR * median) & (squares > _LEAST_ERROR**2)
 
 
