@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..data.warping import Warp
-from ..support.tensors import in_chunks
+from ..support.tensors import TINY, in_chunks
 
 SQUARE_SHARE = 0.125  # saved files depend on this
 # Odd multipliers with well-mixed bits, from SplitMix64.
@@ -26,29 +26,29 @@ class ForwardPass:
     """M members at points (M, q, d). A layer is (M, inputs + 1, outputs), with its bias last."""
 
     def __init__(self, layers: Sequence[Tensor], last: Tensor, x: Tensor) -> None:
-        self.layers, self.inputs, self.gates = layers, [x], []
-        for layer in layers:
-            sums = torch.baddbmm(layer[:, -1:], self.inputs[-1], layer[:, :-1])
+        self.weights, self.inputs, self.gates = [layer[:, :-1] for layer in layers], [x], []
+        for layer, weights in zip(layers, self.weights, strict=True):
+            sums = torch.baddbmm(layer[:, -1:], self.inputs[-1], weights)
             self.gates.append(sums.sigmoid())
             self.inputs.append(sums * self.gates[-1])
         top = self.inputs[-1]
-        self.features = top + SQUARE_SHARE * top * top
+        self.features = torch.addcmul(top, top, top, value=SQUARE_SHARE)
         self.on_features, self.on_inputs, bias = last.split([top.shape[-1], x.shape[-1], 1], 1)
-        self.values = torch.baddbmm(bias, self.features, self.on_features) + x @ self.on_inputs
+        self.values = torch.baddbmm(bias, self.features, self.on_features) + x.bmm(self.on_inputs)
 
     def find_slopes(self) -> None:
         """Of each layer's units, and of the value in the last of them."""
-        pairs = zip(self.gates, self.inputs[1:], strict=True)
-        self.slopes = [torch.addcmul(gate, h, 1 - gate) for gate, h in pairs]
+        self.shut = [1 - gate for gate in self.gates]
+        self.slopes = list(map(torch.addcmul, self.gates, self.inputs[1:], self.shut))
         self.growth = 1 + 2 * SQUARE_SHARE * self.inputs[-1]
         self.by_outputs, self.by_sums = [self.on_features.mT * self.growth], list[Tensor]()
 
     def differentiated(self) -> Tensor:
         """The gradients (M, q, d), with the steps to them left at hand."""
         self.find_slopes()
-        for layer, slope in zip(self.layers[::-1], self.slopes[::-1], strict=True):
+        for weights, slope in zip(self.weights[::-1], self.slopes[::-1], strict=True):
             self.by_sums.insert(0, self.by_outputs[0] * slope)
-            self.by_outputs.insert(0, self.by_sums[0] @ layer[:, :-1].mT)
+            self.by_outputs.insert(0, self.by_sums[0].bmm(weights.mT))
         return self.by_outputs[0] + self.on_inputs.mT
 
 
@@ -110,7 +110,13 @@ class Network:
         others = (each.sum(2) - own) / (K - 1)
         apart = others - own
         scatter = ((each - others[..., None]).square().sum(2) - apart.square()) / (K - 2)
-        return apart.sign() * (apart.square() - scatter).clamp_min(0).sqrt()
+        excess = (apart.square() - scatter).clamp_min(0)
+        # Chance gives some runs an excess too, so all are scaled to the sum that it leaves. The
+        # runs that fall short show that sum's standard error, which is about twice their norm.
+        surplus = apart.square() - scatter * K / (K - 1)
+        doubt = 2 * surplus.clamp_max(0).norm(dim=1, keepdim=True)
+        beyond_chance = (surplus.sum(1, keepdim=True) - doubt).clamp_min(0)
+        return apart.sign() * (excess * beyond_chance / (excess.sum(1, True) + TINY)).sqrt()
 
     def _of_each(self, x: Tensor) -> Tensor:
         """Each member's weighted values, (B, q, K)."""

@@ -35,15 +35,15 @@ def loss_gradients(layers: Sequence[Tensor], last: Tensor, batch: Batch) -> list
     else:
         at.find_slopes()
     pull = batch.on_values * _pull(at.values - batch.values)
-    by_last = [at.features.mT @ pull, batch.points.mT @ pull, pull.sum(1, keepdim=True)]
+    by_last = [at.features.mT.bmm(pull), batch.points.mT.bmm(pull), pull.sum(1, keepdim=True)]
     by_output = at.by_outputs[-1] * pull
     # The gradients' part is a derivative along a fixed direction, which passes forward as tangents.
     tangents, of_sums = [], []
     if sloped:
         misses = (gradients - batch.gradients).mul_(batch.units)
         tangents.append(_pull(misses).mul_(batch.units).mul_(batch.on_gradients))
-        for layer, slope in zip(layers, at.slopes, strict=True):
-            of_sums.append(tangents[-1] @ layer[:, :-1])
+        for weights, slope in zip(at.weights, at.slopes, strict=True):
+            of_sums.append(tangents[-1].bmm(weights))
             tangents.append(of_sums[-1] * slope)
         by_last[0] += (tangents[-1] * at.growth).sum(1)[..., None]
         by_last[1] += tangents[0].sum(1)[..., None]
@@ -53,13 +53,15 @@ def loss_gradients(layers: Sequence[Tensor], last: Tensor, batch: Batch) -> list
         gate, slope = at.gates[depth], at.slopes[depth]
         by_sum = by_output.mul_(slope)
         if sloped:
-            bend = torch.addcmul(gate + slope, gate, at.inputs[depth + 1], value=-1).mul_(1 - gate)
+            bend = (
+                (gate + slope).addcmul_(gate, at.inputs[depth + 1], value=-1).mul_(at.shut[depth])
+            )
             by_sum.addcmul_(bend.mul_(of_sums[depth]), at.by_outputs[depth + 1])
-        by_weights = at.inputs[depth].mT @ by_sum
+        by_weights = at.inputs[depth].mT.bmm(by_sum)
         if sloped:
             by_weights.baddbmm_(tangents[depth].mT, at.by_sums[depth])
         found.insert(0, torch.cat([by_weights, by_sum.sum(1, keepdim=True)], 1))
-        by_output = by_sum @ layers[depth][:, :-1].mT if depth else by_sum
+        by_output = by_sum.bmm(at.weights[depth].mT) if depth else by_sum
     return found
 
 

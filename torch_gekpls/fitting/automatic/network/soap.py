@@ -10,24 +10,37 @@ from ....support.plain_optimizer import PlainOptimizer
 # The share of each running mean that a step replaces: of the gradient, and of its squares.
 _FIRST_RATE, _SECOND_RATE = 0.1, 0.05
 # More frequent eigenvectors, or sums for them, lower no error.
-_STEPS_PER_BASIS, _STEPS_PER_SUM = 40, 2
+_STEPS_PER_BASIS, _STEPS_PER_SUM = 80, 4
 
 
 class _Moments:
+    """Both are kept in the eigenvectors' axes, where a step needs them."""
+
     def __init__(self, gradient: Tensor) -> None:
         self.first, self.second = torch.zeros_like(gradient), torch.zeros_like(gradient)
         self.grams = [gradient @ gradient.mT, gradient.mT @ gradient]
+        self.left, self.right = (torch.ones_like(gram[:, 0]).diag_embed() for gram in self.grams)
+        self._inverses = self.left, self.right
 
     def direction(self, gradient: Tensor, step: int) -> Tensor:
         if step % _STEPS_PER_SUM == 0:
             for gram, side in zip(self.grams, (gradient, gradient.mT), strict=True):
                 gram.baddbmm_(side, side.mT, beta=1 - _SECOND_RATE, alpha=_SECOND_RATE)
         if step % _STEPS_PER_BASIS == 0:
-            self.bases = [torch.linalg.eigh(gram.double())[1].to(gram) for gram in self.grams]
-        left, right = self.bases
-        self.first.lerp_(gradient, _FIRST_RATE)
-        self.second.lerp_((left.mT @ gradient @ right).square_(), _SECOND_RATE)
-        return left @ (left.mT @ self.first @ right).div_(self.second.sqrt().add_(1e-8)) @ right.mT
+            first = self._turned_back(self.first)
+            self.left, self.right = (torch.linalg.eigh(x.double())[1].to(x) for x in self.grams)
+            self._inverses = self.left.mT, self.right.mT
+            self.first = self._turned(first)
+        turned = self._turned(gradient)
+        self.first.lerp_(turned, _FIRST_RATE)
+        self.second.lerp_(turned.square_(), _SECOND_RATE)
+        return self._turned_back(self.first / self.second.sqrt().add_(1e-8))
+
+    def _turned(self, matrix: Tensor) -> Tensor:
+        return self._inverses[0].bmm(matrix).bmm(self.right)
+
+    def _turned_back(self, matrix: Tensor) -> Tensor:
+        return self.left.bmm(matrix).bmm(self._inverses[1])
 
 
 class Soap(PlainOptimizer):

@@ -13,7 +13,7 @@ from ....data.warping import Warp
 from ....kernels.network import Network
 from ....support.precision import full_float32
 from ....support.reporting import advance
-from ....support.tensors import TINY, known_mean, known_median
+from ....support.tensors import TINY, known_mean, known_median, map_tensors
 from ...likelihood.blocks import inputs_with_gaps
 from .loss import Batch, loss_gradients
 from .soap import Soap
@@ -27,8 +27,10 @@ STRETCH_POWER = 0.3  # of the gradients' spectrum; at 0.45 the airfoil's error i
 GRADIENT_WEIGHT = 3.0  # beside that of a value
 LEARNING_RATE, DECAY, WARM_UP = 0.025, 0.03, 0.1
 BATCH_RUNS = (160, 320)  # the second from ten batches on
-STEPS, STEPS_PER_ROOT = (300, 2400), 190  # of the number of runs, which the members share
-MOST_WEIGHT_STEPS = 1.8e8  # steps times weights, which holds a wide network to about 20 s
+STEPS, STEPS_PER_ROOT = (300, 4000), 190  # of the number of runs, which the members share
+# Steps times weights, for each root of the number of runs and at most. A wide network then takes
+# about 8 s on 2,000 runs, and 25 s from 10,000 on, where half of that would double its error.
+WEIGHT_STEPS_PER_ROOT, MOST_WEIGHT_STEPS = 3.6e6, 3.6e8
 
 
 class Training(NamedTuple):
@@ -46,8 +48,10 @@ def member_count(n: int) -> int:
 
 def trained(task: Training, length: float = 1.0) -> Network:
     """With a weight of one, after `length` times the usual steps."""
-    with full_float32(task.folds.device):
-        return _trained(task, length)
+    # Inference mode spares each of its many small operations some bookkeeping.
+    with full_float32(task.folds.device), torch.inference_mode():
+        network = _trained(task, length)
+    return map_tensors(network, torch.clone)  # which autograd may see
 
 
 def _trained(task: Training, length: float) -> Network:
@@ -65,8 +69,7 @@ def _trained(task: Training, length: float) -> Network:
     layers = [first, *hidden.unflatten(0, (B * K, -1)).unbind(1)]
     size = min(n, BATCH_RUNS[n > 10 * BATCH_RUNS[1]])
     weights = sum(part.numel() for part in matrices) // B
-    steps = min(round(STEPS_PER_ROOT * n**0.5 / K), STEPS[1], int(MOST_WEIGHT_STEPS / weights))
-    steps, optimizer = round(length * max(STEPS[0], steps)), Soap(matrices, DECAY)
+    steps, optimizer = round(length * _usual_steps(n, weights)), Soap(matrices, DECAY)
     for step, rows in enumerate(_batches(n, size, steps, generator, points.device)):
         advance("training the network")
         batch = Batch(*table[:, rows].repeat_interleave(K, 0).split(widths, -1))
@@ -86,6 +89,12 @@ def _trained(task: Training, length: float) -> Network:
     hidden = hidden.double().unflatten(0, (B, K, -1))
     weight = torch.ones_like(level[:, 0, 0])
     return Network(weight, on_points(first), hidden, last, Warp.identity(weight).parameters)
+
+
+def _usual_steps(n: int, weights: int) -> int:
+    wanted = STEPS_PER_ROOT * n**0.5 / member_count(n)
+    affordable = min(WEIGHT_STEPS_PER_ROOT * n**0.5, MOST_WEIGHT_STEPS) / weights
+    return max(STEPS[0], round(min(wanted, affordable, STEPS[1])))
 
 
 def _stretch(observations: Observations, rotation: Tensor | None) -> Tensor:
