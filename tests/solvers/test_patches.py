@@ -14,7 +14,7 @@ from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense
 from torch_gekpls.solvers.backends import choose_backend
-from torch_gekpls.solvers.matrix_free import solver as matrix_free
+from torch_gekpls.solvers.matrix_free import backend as matrix_free
 from torch_gekpls.solvers.patches import solver as patches
 from torch_gekpls.solvers.patches import sweeps
 from torch_gekpls.solvers.patches.nearby_variance import faded_neighbours
@@ -138,7 +138,7 @@ def test_in_many_inputs_the_error_keeps_falling_and_the_intervals_hold(gradients
 
 @pytest.mark.parametrize("gradients", [False, True])
 def test_a_sweep_is_the_weighted_mean_of_kaczmarz_iterates(gradients, monkeypatch):
-    monkeypatch.setattr(sweeps, "_TOLERANCES", matrix_free.PRECISE)
+    monkeypatch.setattr(sweeps, "_ACCURACY", matrix_free.PRECISE)
     X, y, dy = data(24, trials=(2,))
     state = current(gk.DirectGEK(X, y, dy, kernel="matern52", trend="constant"))
     left = state.observations if gradients else state.observations.values()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..support.files import PathLike, replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Kind(NamedTuple):

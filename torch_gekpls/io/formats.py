@@ -67,6 +67,8 @@ _SHAPED = {
     # From format 4 on.
     "state/covar_module.base_kernel.gaussian_rate": "gaussian_rate",
     "state/slope_nugget": "slope_nugget",
+    # From format 5 on.
+    "state/resolution": "resolution",
 }
 # Those that stand side by side in "hyperparameters".
 _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")
@@ -78,10 +80,7 @@ Contents = tuple[dict[str, Any], dict[str, Tensor]]
 
 def export_state(model: str, state: State) -> Contents:
     layout, fit = state.runs.layout, entries(state.fit)
-    kept = state.backend.packed(state.summary)
-    # Another CPU might need another nugget, and so predict otherwise.
-    if state.backend.iterates(kept):
-        kept = kept | {"nugget": state.solver.nugget}
+    kept = state.backend.packed(state.lasting_summary())
     header = {
         "model": model,
         "settings": {name: getattr(state.recipe.settings, name) for name in _SETTINGS},

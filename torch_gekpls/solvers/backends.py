@@ -2,7 +2,7 @@
 
 from .dense import Dense
 from .inducing.solver import Inducing
-from .matrix_free.solver import MatrixFree
+from .matrix_free.backend import MatrixFree
 from .patches.solver import Patches
 from .protocols import Backend, Size
 

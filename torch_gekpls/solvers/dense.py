@@ -199,8 +199,8 @@ class Dense(Backend):
     def from_factor(self, system: System, factor: Tensor, nugget: Tensor) -> DenseSolver:
         return DenseSolver(system.observations, system.process, factor, nugget)
 
-    def retarget(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
-        return solver.retargeted(observations)
+    def retarget(self, solver: DenseSolver, system: System) -> DenseSolver:
+        return solver.retargeted(system.observations)
 
     def extend(self, solver: DenseSolver, observations: Observations) -> DenseSolver:
         return solver.extend(observations)

@@ -65,6 +65,7 @@ class System(NamedTuple):
     process: Process
     inducing: Any = None  # (B, M, d), if the fit has such points
     values_last: bool = False  # whether a dense factor is a `SlopeFactor`, as `gk.fit` leaves it
+    resolution: Tensor | None = None  # as in `Fit`
 
 
 class Backend(ABC):
@@ -96,7 +97,7 @@ class Backend(ABC):
         """A solver for the old runs and then more, if one's work can be reused."""
         return None
 
-    def retarget(self, solver: Any, observations: Observations) -> Solver | None:
+    def retarget(self, solver: Any, system: System) -> Solver | None:
         """A solver for other targets at the same sites, if one's work can be reused."""
         return None
 
@@ -112,8 +113,12 @@ class Backend(ABC):
         return {}
 
     def iterates(self, summary: Summary) -> bool:
-        """Whether its exact solve is an iteration, which takes a "nugget" from the summary."""
+        """Whether its exact solve is an iteration."""
         return False
+
+    def outcome(self, solver: Any) -> Summary:
+        """What a copy adds to the summary, so that it need not come to the same result again."""
+        return {}
 
     def packed(self, summary: Summary) -> Summary:
         """The summary as a file holds it."""

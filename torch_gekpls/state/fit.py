@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from ..kernels.profiles import MATERN, Profile
 from ..kernels.terms import Term
 from ..kernels.trends import Trend
 from ..solvers.process import PosteriorMean, Process
+from ..support.tensors import plain_tensors
 from .coupling import Coupling
 from .family import Family
 from .parameters import Parameters
@@ -35,6 +37,7 @@ ADDED_ENTRIES = {
     "input_transform.powers": (4, 0.0),
     "gaussian_rate": (4, 1.0),
     "slope_nugget": (4, 0.0),
+    "resolution": (5, 0.0),
     **{f"network.{name}": (4, 0.0) for name in vars(Network())},
 }
 
@@ -99,12 +102,20 @@ class Fit:
     choices: Choices = field(default_factory=Choices)
     gaussian_rate: Any = None  # (B,); None in a model whose kernel is no mix
     slope_nugget: Any = None  # (B,), over the variance: the round-off that a rotation spreads
+    # (B,): a change in the scaled predictions too small to iterate for. At zero or None, none is.
+    resolution: Any = None
     input_transform: InputTransform = field(default_factory=InputTransform)
     discrepancy: Discrepancy = field(default_factory=Discrepancy)
     network: Network = field(default_factory=Network)
     coupling: Coupling = field(default_factory=Coupling)
 
     def family(self) -> Family:
+        return self._family
+
+    @cached_property
+    @plain_tensors()
+    def _family(self) -> Family:
+        """Made once, since each of its questions is a wait for the device."""
         mixing = None if self.weights is None else self.weights.square()
         learned = self.learned if self.learned.any() else None
         return Family(

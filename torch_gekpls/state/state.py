@@ -22,12 +22,13 @@ from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
 from ..solvers.backends import BACKENDS, choose_backend
 from ..solvers.dense import Dense, DenseSolver
-from ..solvers.matrix_free.solver import held_out_folds
+from ..solvers.matrix_free.folds import SampleFolds
+from ..solvers.matrix_free.solver import solving
 from ..solvers.process import PosteriorMean
 from ..solvers.protocols import Backend, Job, Size, Solver, Summary, System
 from ..solvers.shared import SharedSolver
 from ..support.memory import default_limit_gb, require_memory
-from ..support.tensors import differing, map_tensors, plain_tensors
+from ..support.tensors import differ, map_tensors, plain_tensors
 from ..support.trials import Trials
 from .calibration import HeldOutResiduals, rescaled
 from .coupling import CoarseModel, Coupling
@@ -127,6 +128,7 @@ class Cache:
     before_added: Solver | None = None  # the summary's own solver, if runs were added since
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
     summary: tuple[Fit, Summary] | None = None
+    folds: dict[int, SampleFolds] = field(default_factory=dict)  # by their seed, while it is fitted
     lock: Lock = field(default_factory=Lock)  # so that threads derive each entry once
 
 
@@ -184,14 +186,16 @@ class State:
     # Changes.
 
     def with_fit(self, fit: Fit) -> State:
-        changes, cache = differing(self.fit, fit), self.cache
-        if cache.before_added is None:  # added runs are weighed by the calibration
-            changes -= AFTER_THE_SOLVE
-        rescaled = any(name.startswith(_BEFORE_OBSERVING) for name in changes)
-        kept = Cache(summary=cache.summary) if changes else cache
-        return replace(
-            self, fit=fit, cache=replace(kept, observed={} if rescaled else cache.observed)
-        )
+        cache = self.cache
+        if differ(self.fit, fit, lambda name: name.startswith(_BEFORE_OBSERVING)):
+            return replace(self, fit=fit, cache=Cache(summary=cache.summary))
+        # Added runs are weighed by the calibration.
+        harmless = {"resolution"} | (AFTER_THE_SOLVE if cache.before_added is None else set())
+        if differ(self.fit, fit, lambda name: name not in harmless):
+            cache = Cache(cache.observed, summary=cache.summary)
+        elif differ(self.fit, fit, lambda name: name == "resolution"):
+            cache = Cache(cache.observed, summary=cache.summary, folds=cache.folds)
+        return replace(self, fit=fit, cache=replace(cache))
 
     def changed(self, **entries: Any) -> State:
         return self.with_fit(replace(self.fit, **entries))
@@ -227,7 +231,7 @@ class State:
 
     def with_solver(self, solver: Solver | None) -> State:
         """With a solver that is already at hand, or with None to free the present one."""
-        return replace(self, cache=replace(self.cache, solver=solver, before_added=None))
+        return replace(self, cache=replace(self.cache, solver=solver, before_added=None, folds={}))
 
     def with_summary(self, summary: Summary) -> State:
         return replace(self, cache=replace(self.cache, summary=(self.fit, summary)))
@@ -246,7 +250,7 @@ class State:
         state = State(self.recipe, runs, conflicts, fit, coarse=self.coarse)
         state.require_memory(model)
         # A duplicate can change what an old row holds, or call for noise.
-        if state.backend is not self.backend or differing(self.fit, state.fit):
+        if state.backend is not self.backend or differ(self.fit, state.fit):
             return state
         if not runs.starts_with(self.runs):
             return state
@@ -272,16 +276,28 @@ class State:
         """On another device."""
         runs, fit = map_tensors(self.runs, function), map_tensors(self.fit, function)
         cache = Cache()
-        if self.cache.summary is not None:
-            made_for, summary = self.cache.summary
+        if (lasting := self._lasting_cache().summary) is not None:
+            made_for, summary = lasting
             moved = {name: function(tensor) for name, tensor in summary.items()}
             cache.summary = map_tensors(made_for, function), moved
         conflicts, coarse = function(self.conflicts), self.coarse and self.coarse.mapped(function)
         return replace(self, runs=runs, conflicts=conflicts, fit=fit, coarse=coarse, cache=cache)
 
     def __getstate__(self) -> dict[str, Any]:
-        lasting = Cache(summary=self.cache.summary)
-        return self.__dict__ | {"source": None, "client": None, "cache": lasting}
+        return self.__dict__ | {"source": None, "client": None, "cache": self._lasting_cache()}
+
+    def _lasting_cache(self) -> Cache:
+        """What a copy keeps."""
+        if self.cache.solver is None:
+            return Cache(summary=self.cache.summary)
+        return Cache(summary=(self.fit, self.lasting_summary()))
+
+    def lasting_summary(self) -> Summary:
+        """With the outcome of any iteration, so that a copy predicts the same on any machine."""
+        if not self.backend.iterates(self.summary):
+            return self.summary
+        solver = self.solver
+        return self.summary | self.backend.outcome(self.cache.before_added or solver)
 
     # Size.
 
@@ -371,6 +387,9 @@ class State:
         return self.observed("coarse part", targets)
 
     def held_out_residuals(self, seed: int, enough: int | None = None) -> HeldOutResiduals:
+        if enough is not None and self.backend.exact and self.backend.iterates(self.summary):
+            errors, variance = self.held_out_with([], seed, enough)  # with no solve of all the runs
+            return self.residuals(errors[0], variance)
         n = self.observations.targets.shape[-1]  # runs that were added to a summary have none
         held_out = (
             pad(part, (0, n - part.shape[1]), value=torch.nan)
@@ -385,23 +404,33 @@ class State:
         states = self, *rivals
         sets = [state.observations for state in states]
         if self.backend.iterates(self.summary):
-            return held_out_folds(sets, self.fit.process(), seed, enough)
+            with self.cache.lock.held, plain_tensors():
+                return self.folds(seed).held_out(enough, sets[1:])
         if isinstance(self.solver, DenseSolver):
             return self.solver.held_out_of(sets, seed, enough)
         found = [state.solver.held_out(seed, enough) for state in states]
         return torch.stack([errors for errors, _ in found]), found[0][1]
+
+    def folds(self, seed: int) -> SampleFolds:
+        """By iteration, which needs no solve of all the runs."""
+        if seed not in self.cache.folds:
+            self.cache.folds[seed] = SampleFolds(
+                self.observations, seed, solving(self.fit.process())
+            )
+        return self.cache.folds[seed]
 
     def retargeted(self, fit: Fit) -> State:
         """With a fit that changes only the targets, so that an exact solver's work still holds."""
         state, solver = self.with_fit(fit), self.cache.solver
         if solver is None or state.cache.solver is not None:
             return state
-        return state.with_solver(self.backend.retarget(solver, state.observations))
+        return state.with_solver(self.backend.retarget(solver, state.system(state.observations)))
 
     def residuals(self, errors: Tensor, variance: Tensor) -> HeldOutResiduals:
         """From what a solver gives, at all the observed runs."""
         X, held = self.runs.X[:, self.observed_runs], self.observations
         held = held if self.coarse_part is None else held.less(-self.coarse_part)
+        errors = errors.masked_fill(variance.isnan(), torch.nan)
         return HeldOutResiduals.of(self.fit, held, X, errors, variance)
 
     @property
@@ -427,10 +456,11 @@ class State:
         # The process variance enters only as the unit of known noise.
         known = self.runs.noise is not None or self.runs.gradient_noise is not None
         harmless = AFTER_THE_SOLVE | (set() if known else {"parameters.variance"})
-        if self.cache.summary is None or differing(self.cache.summary[0], self.fit) - harmless:
+        kept = self.cache.summary
+        if kept is None or differ(kept[0], self.fit, lambda name: name not in harmless):
             with plain_tensors():
-                self.cache.summary = self.fit, self.recipe.fitter.summary(self)
-        return self.cache.summary[1]
+                kept = self.cache.summary = self.fit, self.recipe.fitter.summary(self)
+        return kept[1]
 
     @plain_tensors()
     def summarised(self, chunks: Iterable[Runs], before: Summary) -> Summary:
@@ -439,7 +469,7 @@ class State:
 
     def system(self, observations: Observations) -> System:
         inducing, values_last = self.fit.choices.inducing_points, self.recipe.fitter.values_last
-        return System(observations, self.fit.process(), inducing, values_last)
+        return System(observations, self.fit.process(), inducing, values_last, self.fit.resolution)
 
     @property
     def solver(self) -> Solver:

@@ -94,15 +94,14 @@ def with_entries(record: Record, changes: dict[str, Any], prefix: str = "") -> R
     return type(record)(**values)
 
 
-def differing(first: Record, second: Record) -> set[str]:
-    """The `entries` in which two dataclasses of tensors differ."""
+def differ(first: Record, second: Record, among: Callable[[str], bool] = bool) -> bool:
+    """Whether two dataclasses of tensors differ in those `entries`; by default in any."""
     others = entries(second)
-    return {
-        name
+    return any(
+        value is None or other is None or not torch.equal(value, other)
         for name, value in entries(first).items()
-        if value is not (other := others[name])
-        and (value is None or other is None or not torch.equal(value, other))
-    }
+        if value is not (other := others[name]) and among(name)
+    )
 
 
 def one_trial(record: Record, trial: int) -> Record:

@@ -26,6 +26,7 @@ def with_parts_off(runs: Runs, fit: Fit) -> Fit:
         coefficients=runs.X.new_zeros(B, term_count(highest_level(d), d)),
         gaussian_rate=torch.ones_like(fit.calibration),
         slope_nugget=torch.zeros_like(fit.calibration),
+        resolution=torch.zeros_like(fit.calibration),
         input_transform=InputTransform.identity(runs.X),
         discrepancy=Discrepancy.zero(runs.X),
         network=Network.unused(runs.X),

@@ -1,11 +1,13 @@
 """The whole of `gk.fit`, step by step."""
 
+from dataclasses import replace
+
 from ...state.state import State
 from ...support.trials import Trials
 from .blank import blank_fit, without_gradients
 from .choosing import chosen
 from .coarse.choice import with_coarse_model
-from .gradients.values_alone import are_doubted, are_useless
+from .gradients.values_alone import are_doubted, are_useless, on_same_runs
 from .gradients.weighing import conditioned
 from .network.weighing import with_network
 from .report import reported
@@ -48,10 +50,13 @@ def _with_useful_gradients(state: State, seed: int) -> Validated:
     trials = Trials.where(doubted)
     alone = _model(without_gradients(state.of_trials(trials)), trials.of(spread), seed)
     rival = model.with_trials(trials, alone)
-    return model.preferring(rival, doubted & are_useless(model, rival))
+    judged = replace(
+        rival, residuals=trials.put(on_same_runs(alone, model, trials, seed), model.residuals)
+    )
+    return model.preferring(rival, doubted & are_useless(model, judged))
 
 
 def _model(state: State, spread: Spread, seed: int) -> Validated:
     choice = chosen(state, spread, seed)  # transforms, trend, axes, kernel and noises
-    state = conditioned(state.with_fit(choice.fit))  # on all the runs, with dy weighed against y
+    state = conditioned(state.with_fit(choice.fit), seed)  # with dy weighed against y
     return validated(state, choice.optimism, seed)  # by predicting some runs from the others

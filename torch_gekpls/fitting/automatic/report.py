@@ -22,7 +22,7 @@ def reported(
 
     The gradients are judged by how the `witness` fits them, by default the state itself.
     """
-    state = state.with_trend()
+    state = state.with_solver(state.solver).with_trend()  # which frees its folds
     witness = witness or state
     fit = calibrated(state.fit, residuals, state.observations.sites, noise_share)
     state = state.with_fit(replace(fit, trust=gradient_trust(witness)))

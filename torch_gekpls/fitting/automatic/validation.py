@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ...solvers.matrix_free.settling import resolution_of
 from ...state.calibration import HeldOutResiduals
+from ...state.fit import Fit
 from ...state.state import State
 from ...support.trials import Trials
 
@@ -63,5 +65,15 @@ def held_out_count(state: State) -> int:
 
 
 def validated(state: State, optimism: Tensor, seed: int) -> Validated:
-    residuals = state.held_out_residuals(seed, held_out_count(state))
-    return Validated(state, residuals.inflated(optimism), optimism)
+    errors, variance = state.held_out_with([], seed, held_out_count(state))
+    residuals = state.residuals(errors[0], variance)
+    return Validated(
+        state.with_fit(resolving(state, errors[0])), residuals.inflated(optimism), optimism
+    )
+
+
+def resolving(state: State, errors: Tensor) -> Fit:
+    """Its fit, whose iteration stops once its changes are small beside these errors (B, r)."""
+    if not state.backend.iterates(state.summary):
+        return state.fit
+    return replace(state.fit, resolution=resolution_of(errors))

@@ -13,7 +13,7 @@ from ...data.observations import Observations
 from ...data.sources import results
 from ...kernels.patchwork import Cells
 from ...kernels.profiles import MATERN, Profile
-from ...solvers.matrix_free.solver import MatrixFree
+from ...solvers.matrix_free.backend import MatrixFree
 from ...solvers.patches.solver import OVERLAP, Residual, is_iterated, patch_runs, solve_patches
 from ...solvers.patches.sweeps import MOST_SWEPT_RUNS, blocks, even_cells, sweep
 from ...solvers.patches.tiling import tile

@@ -144,8 +144,8 @@ class Inducing(Backend):
         return ConditionedSolver(solver, added, noise_share)
 
     def summarise(self, chunks: Iterable[System], before: Summary) -> Summary:
-        for observations, process, inducing, _ in chunks:
-            sums = weighted_sums(observations, inducing, process)
+        for system in chunks:
+            sums = weighted_sums(system.observations, system.inducing, system.process)
             before = vars(sums.plus(NormalEquations(**before)) if before else sums)
         return before
 

@@ -1,52 +1,80 @@
 """Preconditioned conjugate gradients for `R α + F β = y`, `Fᵀ α = 0`, for each trial by itself."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...support.reporting import advance
 from ...support.tensors import TINY
-from .projection import TrendProjection
+from .equations import Equations, Solution
+from .preconditioner import MOST_RANK
+from .settling import Probes, Settling
 
-Map = Callable[[Tensor], Tensor]
 # The host looks at the residuals only this often, since a GPU waits for it. The result is the same.
 CHECK_EVERY = {"cpu": 1, "cuda": 10}
 _MOST_STEPS = 1500
+# An iteration that may settle has few steps to save, and this takes a tenth of the time to make.
+_SETTLING_RANK = 700  # saved files depend on this
 # Once its residual is enough, a trial goes on only if, at the rate of the last `_WINDOW` steps,
 # it would reach the aim in `_STEPS_TO_AIM` more.
 _WINDOW, _STEPS_TO_AIM = 50, 200
 
 
-def conjugate_gradients(
-    product: Map,
-    projection: TrendProjection,
-    targets: Tensor,
-    start: Tensor,
-    aim: float,
-    enough: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Weights, coefficients (B, 1, p), and the true residual (B,) relative to the targets.
+@dataclass(frozen=True)
+class Accuracy:
+    """When an iteration may stop. Residuals are relative to the targets."""
 
-    Vectors are (B, 1, 1 + d, n). A trial stops at the residual `aim`, or at `enough` if the rest
-    would be slow. None is given up early: round-off moves the rate of progress too much to decide.
+    aim: float = 1e-9
+    enough: float = 1e-5  # if the rest would be slow
+    rank: int = MOST_RANK  # of the preconditioner, which repays its time only over many steps
+    probes: Probes | None = None  # or else when the predictions at these have settled
+
+    @staticmethod
+    def settling(probes: Probes) -> "Accuracy":
+        return Accuracy(rank=_SETTLING_RANK, probes=probes)
+
+
+PRECISE = Accuracy()
+
+
+class Outcome(NamedTuple):
+    solution: Solution
+    residual: Tensor  # (B,): the iteration's true one
+    succeeded: Tensor  # (B,)
+
+
+def conjugate_gradients(
+    equations: Equations, targets: Tensor, start: Tensor, accuracy: Accuracy
+) -> Outcome:
+    """Vectors are (B, 1, 1 + d, n).
+
+    No trial is given up early: round-off moves the rate of progress too much to decide.
     """
+    product, projection = equations.operator.product, equations.projection
+    settling = accuracy.probes and Settling(equations, accuracy.probes)
     size = _dot(targets, targets).sqrt().clamp_min(TINY)
     weights = start.clone()
     residual, _, coefficients = projection(targets - product(weights))
     direction, last = torch.zeros_like(weights), torch.ones_like(size)
     least = earlier = torch.full_like(size, torch.inf)
     running = torch.ones_like(size, dtype=torch.bool)
+    settled = ~running
     for step in range(_MOST_STEPS):
         residual, preconditioned, correction = projection(residual)
         coefficients += correction * running[..., 0]
         relative = _dot(residual, residual).sqrt_().div_(size)
         least = least.minimum(relative)
-        running &= relative > aim
+        running &= relative > accuracy.aim
         if step % _WINDOW == 0:
             hoped = least * (least / earlier) ** (_STEPS_TO_AIM / _WINDOW)
-            running &= (relative > enough / 2) | (hoped < aim)
+            running &= (relative > accuracy.enough / 2) | (hoped < accuracy.aim)
             earlier = least
+        if settling and step == settling.next_look:
+            is_still = settling.look(Solution(weights, coefficients), residual)
+            settled |= running & is_still.view_as(running)
+            running &= ~settled
         if step % CHECK_EVERY["cpu" if targets.is_cpu else "cuda"] == 0:
             advance("solving")
             if not running.any():
@@ -59,8 +87,13 @@ def conjugate_gradients(
         length = torch.where(running, energy / curvature, 0.0)
         weights.addcmul_(direction, length)
         residual.addcmul_(image, length, value=-1)
-    residual = targets - product(weights) - projection.rows.apply(coefficients)
-    return weights, coefficients, (_dot(residual, residual).sqrt() / size).flatten()
+
+    solution = Solution(weights, coefficients)
+    residual = equations.residual(targets, solution)
+    relative = (_dot(residual, residual).sqrt() / size).flatten()
+    if settling:
+        solution = equations.through_values(solution, residual)
+    return Outcome(solution, relative, (relative <= accuracy.enough) | settled.flatten())
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -194,8 +194,9 @@ class NystromPreconditioner:
         if classes is None:
             return total
         for sizes, shape in zip(classes.sizes.unbind(1), classes.shapes.unbind(1), strict=True):
-            between = self._modes * shape[:, None] @ self._modes.mT
-            self._cross.add_mixed_slope_gram(total, between, sizes)
+            root, between = (self._modes * shape[:, None].sqrt()).mT, torch.zeros_like(self._modes)
+            add_lower_product(between, root, root)
+            self._cross.add_mixed_slope_gram(total, mirror_lower(between), sizes)
         # That sum cancels, and the inverse would be indefinite if round-off left it too small.
         cross = self._cross
         pulls = (cross.points * cross.precision[:, None]).square()

@@ -24,7 +24,9 @@ from ...support.memory import MemoryLimitError, gigabytes, require_memory
 from ...support.reporting import advance
 from ...support.tensors import EPS, TINY, entries, known_mean, map_tensors, take_rows, with_entries
 from ..dense import Dense, DenseSolver
-from ..matrix_free.solver import ROUGH, MatrixFree, MatrixFreeSolver
+from ..matrix_free.backend import MatrixFree
+from ..matrix_free.conjugate_gradients import Accuracy
+from ..matrix_free.solver import MatrixFreeSolver
 from ..process import PosteriorMean, Process
 from ..protocols import Backend, Job, Size, Summary, System
 from .misfit import Misfit
@@ -33,7 +35,8 @@ from .nearby_variance import NearbyRuns
 # Patches of twice the rows cost four times as much a run, and lower the error by under a tenth.
 _PATCH_ROWS = 1200
 # In many inputs so few rows would hold too few runs. Those patches are solved iteratively.
-_LEAST_DENSE_RUNS, _ITERATED_RUNS, _ITERATED_RANK = 30, 400, 200
+_LEAST_DENSE_RUNS, _ITERATED_RUNS = 30, 400
+_ITERATED_ACCURACY = Accuracy(1e-3, 1e-2, rank=200)
 # How many patches a run is in. With more the error falls by a few per cent.
 OVERLAP = 2
 # Smooth functions converge faster than the Matérn kernel expects, by up to this power.
@@ -188,10 +191,10 @@ def solve_patches(task: tuple[Observations, Process, Tensor]) -> list[Tensor]:
         blind = Observations(
             replace(sites, seen=seen), observations.targets * seen, observations.noise
         )
-        solve = partial(MatrixFreeSolver, tolerances=ROUGH, most_rank=_ITERATED_RANK)
-        without = solve(blind, process).mean
-        start = without.expansion.weights
-        whole = solve(observations, process, start=start).mean if held.any() else without
+        solve = partial(MatrixFreeSolver.solve, process=process, accuracy=_ITERATED_ACCURACY)
+        without = solve(blind).mean
+        start = without.expansion.weights[:, None]
+        whole = solve(observations, start=start).mean if held.any() else without
     return [
         part for mean in (whole, without) for part in (mean.expansion.weights, mean.coefficients)
     ]
@@ -305,7 +308,9 @@ class Patches(Backend):
     def solve(self, system: System, summary: Summary) -> PatchSolver:
         kept, observations = Corrections.of(summary), system.observations
         some = observations.take(kept.exact_runs.expand(len(observations.targets), 1, -1))
-        exact = kept.exact_backend.solve(System(some, system.process, values_last=True), summary)
+        exact = kept.exact_backend.solve(
+            system._replace(observations=some, values_last=True), summary
+        )
         return PatchSolver(observations, exact, kept)
 
     def with_added(
@@ -315,6 +320,9 @@ class Patches(Backend):
 
     def iterates(self, summary: Summary) -> bool:
         return not summary["is_dense"]
+
+    def outcome(self, solver: PatchSolver) -> Summary:
+        return solver.corrections.exact_backend.outcome(solver.exact)
 
     def unpacked(self, saved: Summary) -> Summary:
         if "is_swept" in saved:

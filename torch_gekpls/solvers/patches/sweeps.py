@@ -13,13 +13,14 @@ from ...data.observations import Observations
 from ...kernels.patchwork import Cells
 from ...support.reporting import advance
 from ..dense import DenseSolver
+from ..matrix_free.conjugate_gradients import Accuracy
 from ..matrix_free.solver import MatrixFreeSolver
 from ..process import PosteriorMean, Process
 
 # Blocks with gradients are iterated: a third of this size lowers the error less.
-_RUNS_WITH_GRADIENTS, _RUNS_WITHOUT, _RANK = 400, 1200, 200
+_RUNS_WITH_GRADIENTS, _RUNS_WITHOUT = 400, 1200
 # Most of a block's solution is noise to the other runs, so a rough one serves.
-_TOLERANCES = (0.02, 0.1)
+_ACCURACY = Accuracy(0.02, 0.1, rank=200)
 # Here bringing the later blocks up to date costs about as much as solving them. More runs make
 # several sweeps, which are averaged, so that the time stays linear in n.
 MOST_SWEPT_RUNS = 42_000
@@ -64,4 +65,4 @@ def sweep(task: tuple[Observations, Process, int]) -> list[Tensor]:
 def _block_mean(block: Observations, process: Process) -> PosteriorMean:
     if block.sites.slots == 1:
         return DenseSolver.solve(block, process).mean
-    return MatrixFreeSolver(block, process, _TOLERANCES, most_rank=_RANK).mean
+    return MatrixFreeSolver.solve(block, process, _ACCURACY).mean

@@ -48,7 +48,7 @@ def with_coarse_model(alone: Validated, seed: int) -> Validated:
     found = proposal.found
     if not (proposal.is_evident | found.belief.is_same_quantity).any():
         return alone
-    both = validated(conditioned(state.with_fit(found.fit)), found.optimism, seed)
+    both = validated(conditioned(state.with_fit(found.fit), seed), found.optimism, seed)
     is_borne_out = proposal.is_evident & ~_does_better_alone(alone, both)
     helps = is_better(both.residuals, alone.residuals) | _shows_what_runs_missed(
         alone, both, levels

@@ -10,13 +10,14 @@ from ....data.folds import shuffled_runs
 from ....data.observations import Observations
 from ....solvers.dense import basis_and_targets
 from ....solvers.linalg import LeastSquares, add_diagonal, whiten
+from ....solvers.matrix_free.conjugate_gradients import Accuracy
 from ....solvers.matrix_free.solver import MatrixFreeSolver
 from ....solvers.process import Process
 from ....solvers.slope_factor import SlopeFactor, in_order
 from ....support.tensors import TINY, known_mean
 
 WEIGHED_VALUES = 200  # enough to fix a discrepancy's few parameters
-_RESIDUALS = (1e-4, 1e-3)  # of the iteration: well within any δ that matters
+_ACCURACY = Accuracy(1e-4, 1e-3)  # well within any δ that matters
 _WHITE_SHARE = 0.25  # of the values' misfit, that stands for a covariance which is out of reach
 
 
@@ -56,7 +57,7 @@ class GradientConditional:
     def iterated(cls, observations: Observations, process: Process) -> Self:
         """Of a sample of the runs. C would take a solve for each, so it is taken as white."""
         sample = observations.take(shuffled_runs(observations, 0)[:, None, -WEIGHED_VALUES:])
-        solver = MatrixFreeSolver(sample.without_values(), process.gradient_part(), _RESIDUALS)
+        solver = MatrixFreeSolver.solve(sample.without_values(), process.gradient_part(), _ACCURACY)
         mean = solver.mean.values(sample.sites.points)
         left = sample.values_or_nan() - mean
         misfit = known_mean((left - left.nanmean(1, keepdim=True)).square(), 1)[:, None]

@@ -1,16 +1,19 @@
 """The last resort for gradients that no gain or discrepancy explains: to leave them out."""
 
+import torch
 from torch import Tensor
 
 from ....solvers.dense import DenseSolver
 from ....solvers.process import ON_SLOPES, ON_VALUES
+from ....state.calibration import HeldOutResiduals
 from ....state.fit import Fit
 from ....state.state import State
-from ....support.tensors import known_mean
+from ....support.tensors import known_mean, take_rows
+from ....support.trials import Trials
 from .. import LEAST_RUNS
 from ..skill import has_runs_to_judge, is_unresolved
 from ..transforms.transform import input_floors
-from ..validation import STANDARD_ERRORS, Validated, is_better
+from ..validation import STANDARD_ERRORS, Validated, held_out_count, is_better
 from .trust import LEAST_TRUST, gradient_trust, is_off
 
 _SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
@@ -60,6 +63,22 @@ def _may_hide_a_power_law(state: State) -> Tensor:
     """Noise on the gradients can hide one that the values show (P6)."""
     most_may_bend = 2 * input_floors(state.runs).count_nonzero((1, 2)) > state.size.d
     return state.fit.learned[:, ON_SLOPES] & most_may_bend & has_runs_to_judge(state)
+
+
+def on_same_runs(alone: Validated, model: Validated, trials: Trials, seed: int) -> HeldOutResiduals:
+    """Those trials' errors without gradients, from as few runs as the `model`'s own came from."""
+    if not model.state.backend.iterates(model.state.summary):
+        return alone.residuals
+    observations, process = alone.state.observations, alone.state.fit.process()
+    values = observations.values_or_nan()
+    errors, variances = torch.full_like(values, torch.nan), torch.full_like(values, torch.nan)
+    for fold in model.state.folds(seed).holding(held_out_count(model.state)):
+        kept, held = trials.of(fold.kept), trials.of(fold.held)
+        solver = DenseSolver.solve(observations.take(kept[:, None]), process)
+        points = take_rows(observations.sites.points, held)
+        errors.scatter_(1, held, values.gather(1, held) - solver.mean.values(points))
+        variances.scatter_(1, held, solver.variance(points))
+    return alone.state.residuals(errors, variances).inflated(alone.optimism)
 
 
 def are_useless(model: Validated, alone: Validated) -> Tensor:

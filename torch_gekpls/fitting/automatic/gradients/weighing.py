@@ -26,15 +26,15 @@ _NEEDED_EVIDENCE = (0.0, FAULT_EVIDENCE / 2, FAULT_EVIDENCE / 2 + EVIDENCE)
 _FACTORISED_ROWS = 1300  # up to which a factor is quick even beside the matrix-free solver
 _AGREEMENT = 3e-5  # values that the gradients give to within this leave only round-off to explain
 _MOST_DISCREPANCY = 1e6  # δ's variance over f's, so that f stays above δ's round-off
-_ITERATED_ERROR = 2e-3  # by which the held-out errors of two rough solves differ by chance (peak)
+_BORNE_OUT = 0.97  # of the held-out error; two iterations that have settled differ by less
 
 
-def conditioned(state: State) -> State:
+def conditioned(state: State, seed: int) -> State:
     if state.size.slots == 1 or state.size.n < LEAST_RUNS:
         return state
     if isinstance(state.backend, Dense) or state.size.rows <= _FACTORISED_ROWS:
         return _by_factor(state)
-    return _by_iteration(state)
+    return _by_iteration(state, seed)
 
 
 def _by_factor(state: State) -> State:
@@ -48,21 +48,25 @@ def _by_factor(state: State) -> State:
     return state.with_solver(DenseSolver.after(slopes, state.observations, state.fit.process()))
 
 
-def _by_iteration(state: State) -> State:
+def _by_iteration(state: State, seed: int) -> State:
     fit = weighed(state, GradientConditional.iterated(state.observations, state.fit.process()))
     if fit is state.fit:
         return state
-    return state.with_fit(where_trials(_is_borne_out(state, fit), fit, state.fit))
+    rival = state.with_fit(fit)
+    is_borne_out = _is_borne_out(state, rival, seed)
+    return (
+        rival if is_borne_out.all() else state.with_fit(where_trials(is_borne_out, fit, state.fit))
+    )
 
 
-def _is_borne_out(state: State, fit: Fit) -> Tensor:
+def _is_borne_out(state: State, rival: State, seed: int) -> Tensor:
     """Without C, the integral's own error can pass for a gain and δ (peak, d=16, n=600)."""
-    return _fold_error(state.with_fit(fit)) + _ITERATED_ERROR < _fold_error(state)
+    return _fold_error(rival, seed) < _BORNE_OUT * _fold_error(state, seed)
 
 
-def _fold_error(state: State) -> Tensor:
-    errors, _ = state.held_out_with([], seed=0, enough=1)
-    return errors[0].abs().nanmean(1)
+def _fold_error(state: State, seed: int) -> Tensor:
+    (fold,) = state.folds(seed).holding(1)
+    return fold.errors.abs().nanmean(1)
 
 
 def weighed(state: State, data: GradientConditional) -> Fit:

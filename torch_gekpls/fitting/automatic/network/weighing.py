@@ -17,7 +17,7 @@ from ....state.state import State
 from ....support.tensors import TINY, known_mean, known_median, map_tensors
 from ....support.trials import Trials, where_trials
 from .. import LEAST_RUNS
-from ..validation import Validated
+from ..validation import Validated, resolving
 from .training import Training, member_count, trained
 
 # The runs in all, and for each input, with fewer of which it seldom pays for its time (wing).
@@ -90,9 +90,11 @@ def weighed_in(model: Validated, network: Network, seed: int) -> Validated:
     (without, left), variance = state.held_out_with([whole], seed, _JUDGED_RUNS)
     unseen = network.unseen_errors(state.observations.sites.points, state.runs.X)
     weight = best_weight(without, left + _UNSEEN_SHARE * unseen) * network.weight
+    errors = without.lerp(left, weight[:, None])
     if weight.any():
-        state = state.retargeted(replace(state.fit, network=replace(network, weight=weight)))
-    residuals = state.residuals(without.lerp(left, weight[:, None]), variance)
+        fit = where_trials(weight > 0, resolving(state, errors), state.fit)
+        state = state.retargeted(replace(fit, network=replace(network, weight=weight)))
+    residuals = state.residuals(errors, variance)
     residuals = where_trials(
         network.weight > 0, residuals.inflated(model.optimism), model.residuals
     )
