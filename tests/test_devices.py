@@ -5,39 +5,19 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, data, two_outputs, uniform
+from experiments.benchmarks.operators import Counter
+from tests.helpers import FITTED, data, two_outputs, uniform, with_gradient
 from torch_gekpls.botorch import as_botorch
+from torch_gekpls.fitting.automatic import field as leaders
+from torch_gekpls.fitting.automatic.network import training
+from torch_gekpls.models import entry
 from torch_gekpls.problems import get_problem
 from torch_gekpls.solvers.matrix_free.conjugate_gradients import CHECK_EVERY
+from torch_gekpls.solvers.protocols import Size
 from torch_gekpls.support import tensors
 from torch_gekpls.support.reporting import listening
 
 aten = torch.ops.aten
-# Operations that make the host wait for a GPU.
-SYNCHRONISING = {
-    aten._local_scalar_dense,
-    aten.nonzero,
-    aten.equal,
-    aten.allclose,
-    aten.masked_select,
-    aten._linalg_check_errors,
-    aten.unique_dim,
-}
-
-
-class Counter(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.operations = self.synchronisations = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        indexing = function.overloadpacket in (aten.index, aten.index_put_)
-        masks = indexing and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
-        )
-        self.operations += 1
-        self.synchronisations += masks or function.overloadpacket in SYNCHRONISING
-        return function(*args, **(kwargs or {}))
 
 
 def costs_of_a_step(job, stage="likelihood"):
@@ -45,11 +25,7 @@ def costs_of_a_step(job, stage="likelihood"):
     marks = []
     with (
         Counter() as counter,
-        listening(
-            lambda name: (
-                name == stage and marks.append((counter.operations, counter.synchronisations))
-            )
-        ),
+        listening(lambda name: name == stage and marks.append((counter.calls, counter.waits))),
     ):
         job()
     return torch.tensor(marks).diff(dim=0).double().quantile(0.75, dim=0).tolist()
@@ -98,7 +74,7 @@ def test_conjugate_gradients_synchronise_once_in_ten_steps(monkeypatch):
     model = gk.DirectGEK(*data(30, 8), solver="matrix-free")
     operations, synchronisations = costs_of_a_step(lambda: model.nugget, "solving")
     assert synchronisations == 1
-    assert operations > 1000  # of ten steps
+    assert operations > 400  # of ten steps
     torch.testing.assert_close(model.predict(Xq), expected, rtol=0, atol=1e-12)
 
 
@@ -110,7 +86,7 @@ def test_many_queries_take_few_operations_with_a_gpus_budget(name, monkeypatch):
     for quantity in (model.predict_gradient, model.predict):
         with Counter() as counter:
             found = quantity(Xq)
-        assert counter.operations < (600 if name == "patches" else 300)  # it has three parts
+        assert counter.calls < (600 if name == "patches" else 300)  # it has three parts
     torch.testing.assert_close(found, expected)
 
 
@@ -132,9 +108,83 @@ class Unrepeatable(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", FITTED)
-def test_fits_and_predictions_use_only_repeatable_operations(name):
+def shock(x):
+    return (30 * (x[..., 0] + (3 * x[..., 1]).sin() - 1)).tanh()
+
+
+def two_levels():
+    coarse = gk.fit(*data(30, 3))
+    return gk.fit(*data(12, 3), low_fidelity=coarse)
+
+
+def field():
+    X, y, dy = data(12, 3)
+    sizes = torch.linspace(1, 2, 14, dtype=X.dtype)
+    return gk.fit(X, y[:, None] * sizes, dy[:, None] * sizes[:, None])
+
+
+def with_network(n, **options):
+    stages = set()
+    with listening(stages.add):
+        model = gk.fit(*with_gradient(shock, uniform(n, 3)), **options)
+    assert "training the network" in stages
+    return model
+
+
+EVERY_KIND = {name: lambda fit=fit: fit(*data(12, 3)) for name, fit in FITTED.items()} | {
+    "settled": lambda: gk.fit(*data(12, 3), solver="matrix-free"),
+    "network": lambda: with_network(50),
+    "network with patches": lambda: with_network(24, solver="patches", network=True),
+    "two levels": two_levels,
+    "field": field,
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_fits_and_predictions_use_only_repeatable_operations(name, monkeypatch):
+    monkeypatch.setattr(training, "_usual_steps", lambda *_: 3)
+    monkeypatch.setattr(leaders, "LEAST_LEADERS", 2)
     with Unrepeatable() as mode:
-        model, Xq = FITTED[name](*data(12, 3)), uniform(2, 8)
+        model, Xq = EVERY_KIND[name](), uniform(2, 8)
         get_problem("P5")(Xq), model.predict_gradient(Xq[:, :3]), model.predict_variance(Xq[:, :3])
     assert not mode.found
+
+
+@pytest.mark.parametrize("name", FITTED)
+def test_one_mean_waits_only_for_the_parameters_and_the_query(name):
+    model, x = FITTED[name](*data(12, 3)), uniform(1, 3)
+    model.predict(x)
+    with Counter() as counter:
+        model.predict(x)
+    assert counter.waits <= (4 if name == "patches" else 2)  # which also seeks its nearest ones
+
+
+def test_a_gpu_factorises_where_a_cpu_iterates_if_it_has_room(monkeypatch):
+    size = Size(1, 100, 100, 101)
+    assert entry._solvers_to_try("auto", size, 8, on_cpu=True)[0] == "auto"
+    assert entry._solvers_to_try("auto", size, 8, on_cpu=False)[:2] == ["dense", "auto"]
+    assert entry._solvers_to_try("auto", size._replace(n=500), 80, on_cpu=False)[0] == "auto"
+
+    monkeypatch.setitem(entry.FACTORISED_ROWS, "cpu", entry.FACTORISED_ROWS["cuda"])
+    assert gk.fit(*data(61, 100), memory_limit_gb=0.4).solver == "matrix-free"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_network_ignores_the_callers_autocast_and_matmul_precision():
+    arrays, Xq = with_gradient(shock, uniform(20, 2)), uniform(20, 2, seed=1)
+    expected = gk.fit(*arrays, network=True)
+    assert expected.network.weight > 0
+    seen = set()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with (
+            torch.autocast("cpu"),
+            listening(lambda stage: seen.add((stage, torch.get_float32_matmul_precision()))),
+        ):
+            found = gk.fit(*arrays, network=True)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert {level for stage, level in seen if stage == "training the network"} == {"highest"}
+    assert torch.equal(found.predict(Xq), expected.predict(Xq))

@@ -1,4 +1,7 @@
-"""The jobs at 100 inputs on a GPU and on the CPU: their times, and whether their results agree."""
+"""The jobs at 100 inputs on a GPU and on the CPU: their times, and whether their results agree.
+
+It also counts their calls and waits, which a GPU's time follows, so `--device cpu` says something.
+"""
 
 import argparse
 import sys
@@ -16,11 +19,17 @@ from torch_gekpls.problems import get_problem
 from ..machine import describe, device_argument
 from ..markdown import table
 from .measure import interleaved
+from .operators import Counter
 
 # Gaps are shares of the CPU's spread. Devices round differently, so a likelihood's search may end
 # a step apart; one model on both differs only as far as its solver converges.
 _SAME_FIT, _SAME_MODEL = 1e-2, 1e-5
 _RUNS, _TRIALS, _QUERIES = 100, 10, 100_000
+
+
+def _fitted_by(solver: str, runs: list[Tensor], points: Tensor) -> Tensor:
+    X, y, dy = runs
+    return gk.fit(X, y, dy, solver=solver).predict(points)
 
 
 def _jobs(device: str, d: int, fitted: Any) -> dict[str, tuple[Callable[[], Tensor], float]]:
@@ -32,12 +41,20 @@ def _jobs(device: str, d: int, fitted: Any) -> dict[str, tuple[Callable[[], Tens
     )
     batch: list[Any] = [part.to(device) for part in (X, *problem.value_and_gradient(X))]
     single, few = [part[0] for part in batch], many[:1000]
+    three = [part[:3] for part in batch]
     model = fitted.to(device)
     return {
         "GEKPLS fit": (lambda: gk.GEKPLS(*single).fit().predict(few), _SAME_FIT),
         f"GEKPLS fit, {_TRIALS} trials": (lambda: gk.GEKPLS(*batch).fit().predict(few), _SAME_FIT),
-        "gk.fit": (lambda: gk.fit(*single).predict(few), _SAME_FIT),
-        "gk.fit, 3 trials": (lambda: gk.fit(*(part[:3] for part in batch)).predict(few), _SAME_FIT),
+        **{
+            f"gk.fit, {solver}": (partial(_fitted_by, solver, single, few), _SAME_FIT)
+            for solver in ("dense", "matrix-free")
+        },
+        "gk.fit, matrix-free, 3 trials": (
+            partial(_fitted_by, "matrix-free", three, few),
+            _SAME_FIT,
+        ),
+        "one mean": (partial(model.predict, few[:1]), _SAME_MODEL),
         f"{_QUERIES:,} means": (partial(model.predict, many), _SAME_MODEL),
         f"{_QUERIES:,} gradients": (partial(model.predict_gradient, many), _SAME_MODEL),
         "1,000 variances": (partial(model.predict_variance, few), _SAME_FIT),
@@ -62,14 +79,19 @@ def main() -> int:
         )
         measured.append(timings)
     rows = []
-    for name, (_, allowed) in jobs.items():
+    for name, (job, allowed) in jobs.items():
         (expected, on_cpu), (found, seconds) = (timings[name] for timings in measured)
-        gap = float(torch.dist(found.cpu(), expected, torch.inf) / expected.std())
-        rows.append(
-            [name, on_cpu, seconds, on_cpu / seconds, gap, "yes" if gap <= allowed else "NO"]
-        )
+        gap = float(torch.dist(found.cpu(), expected, torch.inf))
+        gap /= float(expected.std() if expected.numel() > 1 else expected.abs())
+        with Counter() as counter:
+            job()
+        counts = f"{counter.calls:,}", f"{counter.waits:,}"
+        agrees = "yes" if gap <= allowed else "NO"
+        rows.append([name, *counts, on_cpu, seconds, on_cpu / seconds, gap, agrees])
     header = [
         "Job",
+        "Calls",
+        "Waits",
         "CPU seconds",
         f"{options.device} seconds",
         "Speed-up",

@@ -27,6 +27,9 @@ from .surrogate import Surrogate, adopt, current, kind_of
 
 # At d=100 and n=100, eight leaders with dense factors should cost about this many iterated fits.
 _OUTPUTS_FOR_LARGE_FACTORS = 80
+# Up to which a dense factor takes the place of iteration, if there is room. A GPU's time follows
+# its calls, of which a factor makes far fewer; this one is 1.4e12 operations, a second or a few.
+FACTORISED_ROWS = {"cpu": 0, "cuda": 16_000}
 
 
 def _unfitted(runs: Runs, fitter: Fitter, settings: Settings) -> State:
@@ -74,12 +77,21 @@ def _is_shared(runs: Runs, settings: Settings, size: Size, limit_gb: float) -> b
     return settings.solver == "dense" or BACKENDS["dense"].suits(size, limit_gb) or repays
 
 
-def _solvers_to_try(asked: str, size: Size, limit_gb: float) -> list[str]:
+def _solvers_to_try(asked: str, size: Size, limit_gb: float, on_cpu: bool) -> list[str]:
     """An exact first choice stays "auto", so that it may change as runs are added."""
     if asked != AUTO:
         return [asked]
     first, *others = suited_backends(size, limit_gb, exact=False)
-    return [AUTO if first.exact else first.name, *(backend.name for backend in others)]
+    usual = [AUTO if first.exact else first.name, *(backend.name for backend in others)]
+    # It goes by name, so that the saved model is solved the same way on any device.
+    spares_calls = (
+        first.name == "matrix-free" and size.rows <= FACTORISED_ROWS["cpu" if on_cpu else "cuda"]
+    )
+    return ["dense", *usual] if spares_calls else usual
+
+
+def _is_exact(solver: str) -> bool:
+    return solver == AUTO or BACKENDS[solver].exact
 
 
 def _within_memory(runs: Runs, settings: Settings, solvers: list[str]) -> Surrogate:
@@ -121,7 +133,7 @@ def fit(
         low_fidelity: a fitted model of cheaper runs of the same inputs and outputs. It becomes a
             part of the trend, as far as these runs bear it out.
         network: whether to try a small neural network in the trend, which learns shocks and other
-            local features; `"auto"` tries it from about 200 runs on, unless the fit is close.
+            local features; `"auto"` tries it from about 50 runs on, unless the fit is close.
         solver: `"dense"`, `"matrix-free"`, `"patches"`, `"inducing"`, or `"auto"` to choose by
             size.
         inducing_points: how many the inducing solver has, by default 4,000. Giving it selects
@@ -157,10 +169,10 @@ def fit(
     B, n, d = runs.X.shape
     limit = settings.memory_limit_gb or default_limit_gb(runs.X.device)
     size = Size(B, n if source is None else len(source), d, 1 if dy is None else 1 + d)
-    solvers = _solvers_to_try(solver, size, limit)
+    solvers = _solvers_to_try(solver, size, limit, runs.X.is_cpu)
     if source is not None and (solvers[0] != "inducing" or len(source) <= sources.SAMPLE_RUNS):
         runs, source = source.take(torch.arange(len(source), device="cpu"), client), None
-    is_exact = solvers[0] == AUTO or BACKENDS[solvers[0]].exact
+    is_exact = _is_exact(solvers[0])
     if low_fidelity is not None and not is_exact:
         raise ValueError(
             f"low_fidelity needs an exact solver, not {solvers[0]!r}; so many fine runs have no "
@@ -172,7 +184,8 @@ def fit(
     if is_shared:
         model: Surrogate = FieldGEK(runs, replace(settings, solver="dense"))
     else:
-        model = _within_memory(runs, settings, solvers if low_fidelity is None else solvers[:1])
+        able = solvers if low_fidelity is None else list(filter(_is_exact, solvers))
+        model = _within_memory(runs, settings, able)
     state = replace(current(model), source=source, client=client)
     if low_fidelity is not None:
         state = state.with_coarse(Level.under(runs, kind_of(low_fidelity), current(low_fidelity)))

@@ -77,7 +77,7 @@ def write(model: Any, layout: Layout, fit: Fit, held: dict[str, Any]) -> None:
         if leaf in module._parameters:  # in place, since an optimizer may hold it
             getattr(module, leaf).data.copy_(value)
         else:
-            module._buffers[leaf] = value
+            module._buffers[leaf] = value if value is None else value.contiguous()
     model.likelihood.expose_noise()
 
 
@@ -119,31 +119,6 @@ def is_customised(model: Any) -> bool:
         or not all(parameter.requires_grad for parameter in model.parameters())
         or next(model.named_priors(), None) is not None
     )
-
-
-class Fingerprint:
-    """Tells, in less time than `read` takes, whether anything in the modules has changed.
-
-    It compares values, since a write through `.data` leaves no other trace.
-    """
-
-    def __init__(self, model: nn.Module) -> None:
-        self._modules, tensors = _contents(model)
-        self._tensors = [tensor.detach().clone() for tensor in tensors]
-
-    def matches(self, model: nn.Module) -> bool:
-        modules, tensors = _contents(model)
-        same_parts = modules == self._modules and len(tensors) == len(self._tensors)
-        return same_parts and all(map(torch.equal, tensors, self._tensors))
-
-
-def _contents(model: nn.Module) -> tuple[list[Any], list[Tensor]]:
-    modules: list[Any] = [model]
-    tensors = []
-    for module in modules:  # which grows; torch's own iterators take five times as long
-        modules += [child for child in module._modules.values() if child is not None]
-        tensors += [*module._parameters.values(), *module._buffers.values()]
-    return modules[1:], [tensor for tensor in tensors if tensor is not None]
 
 
 def _place(model: Any, name: str) -> tuple[Any, str]:

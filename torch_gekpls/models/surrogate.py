@@ -36,6 +36,7 @@ from .added_runs import upset_warning
 from .coarse import contents
 from .description import describe
 from .distributions import IndependentOutputs
+from .fingerprint import Fingerprint
 from .frozen import FrozenMean
 from .modules import NoiseLikelihood
 from .posterior import HeldOut, Posterior
@@ -59,7 +60,7 @@ class Surrogate(ExactGP):
         runs, fit = state.runs, state.fit
         super().__init__(None, None, NoiseLikelihood(self))
         gpytorch_parameters.attach(self, runs, fit)
-        self._state, self._fingerprint = state, gpytorch_parameters.Fingerprint(self)
+        self._state, self._fingerprint = state, Fingerprint(self)
         self._warned: set[str] = set()
         self._resumes = False
         asked = state.recipe.settings.learned(runs.X.device)
@@ -328,7 +329,7 @@ class Surrogate(ExactGP):
             raise ValueError(f"models work in float64 only, and cannot become {probe.dtype}")
         torch.nn.Module._apply(self, fn, recurse)
         if probe.device != state.runs.X.device:
-            self._state, self._fingerprint = state.mapped(fn), gpytorch_parameters.Fingerprint(self)
+            self._state, self._fingerprint = state.mapped(fn), Fingerprint(self)
         return self
 
 
@@ -341,7 +342,7 @@ def current(model: Surrogate) -> State:
                 state = state.with_fit(
                     gpytorch_parameters.read(model, state.runs.layout, state.fit)
                 )
-                model._state, model._fingerprint = state, gpytorch_parameters.Fingerprint(model)
+                model._state, model._fingerprint = state, Fingerprint(model)
     return model._state
 
 
@@ -360,4 +361,4 @@ def trainable_process(model: Surrogate) -> Process:
 def adopt(model: Surrogate, state: State) -> None:
     """Make `state`, which came from `current(model)`, the model's own."""
     gpytorch_parameters.write(model, state.runs.layout, state.fit, entries(model._state.fit))
-    model._state, model._fingerprint = state, gpytorch_parameters.Fingerprint(model)
+    model._state, model._fingerprint = state, Fingerprint(model)
