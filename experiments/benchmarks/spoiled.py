@@ -21,6 +21,7 @@ PROBLEMS = (
     ("chain", 20, 60),
 )
 _ROUND_OFF = 1e-9  # errors below this count as equal; P1 is a power law, which values alone fit
+_DOUBTS = ("dy contradicts y", "too sparse to tell a wrong gradient")
 _ALONE: dict[bytes, float] = {}
 Spoiler = Callable[[Task, np.random.Generator], Task]
 
@@ -101,7 +102,8 @@ def ratio(problem: tuple[str, int | None, int], spoiler: str, seeds: range) -> l
             warnings.simplefilter("always")
             model, taken = timed(partial(gk.fit, task.X, task.y, task.dy, task.bounds))
         seconds += taken
-        warned += any("dy contradicts y" in str(warning.message) for warning in caught)
+        said = " ".join(str(warning.message) for warning in caught)
+        warned += any(doubt in said for doubt in _DOUBTS)
         key = task.y.tobytes()  # most spoilers leave the values as they are
         if key not in _ALONE:
             _ALONE[key] = task.nrmse(gk.fit(task.X, task.y, None, task.bounds).predict(task.X_test))
