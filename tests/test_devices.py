@@ -74,7 +74,7 @@ def test_conjugate_gradients_synchronise_once_in_ten_steps(monkeypatch):
     model = gk.DirectGEK(*data(30, 8), solver="matrix-free")
     operations, synchronisations = costs_of_a_step(lambda: model.nugget, "solving")
     assert synchronisations == 1
-    assert operations > 400  # of ten steps
+    assert operations > 1000  # of ten steps
     torch.testing.assert_close(model.predict(Xq), expected, rtol=0, atol=1e-12)
 
 
@@ -86,7 +86,7 @@ def test_many_queries_take_few_operations_with_a_gpus_budget(name, monkeypatch):
     for quantity in (model.predict_gradient, model.predict):
         with Counter() as counter:
             found = quantity(Xq)
-        assert counter.calls < (600 if name == "patches" else 300)  # it has three parts
+        assert counter.calls < (400 if name == "patches" else 150)  # it has three parts
     torch.testing.assert_close(found, expected)
 
 
