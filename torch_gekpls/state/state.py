@@ -387,9 +387,6 @@ class State:
         return self.observed("coarse part", targets)
 
     def held_out_residuals(self, seed: int, enough: int | None = None) -> HeldOutResiduals:
-        if enough is not None and self.backend.exact and self.backend.iterates(self.summary):
-            errors, variance = self.held_out_with([], seed, enough)  # with no solve of all the runs
-            return self.residuals(errors[0], variance)
         n = self.observations.targets.shape[-1]  # runs that were added to a summary have none
         held_out = (
             pad(part, (0, n - part.shape[1]), value=torch.nan)

@@ -20,7 +20,6 @@ class _Moments:
         self.first, self.second = torch.zeros_like(gradient), torch.zeros_like(gradient)
         self.grams = [gradient @ gradient.mT, gradient.mT @ gradient]
         self.left, self.right = (torch.ones_like(gram[:, 0]).diag_embed() for gram in self.grams)
-        self._inverses = self.left, self.right
 
     def direction(self, gradient: Tensor, step: int) -> Tensor:
         if step % _STEPS_PER_SUM == 0:
@@ -29,7 +28,6 @@ class _Moments:
         if step % _STEPS_PER_BASIS == 0:
             first = self._turned_back(self.first)
             self.left, self.right = (torch.linalg.eigh(x.double())[1].to(x) for x in self.grams)
-            self._inverses = self.left.mT, self.right.mT
             self.first = self._turned(first)
         turned = self._turned(gradient)
         self.first.lerp_(turned, _FIRST_RATE)
@@ -37,10 +35,10 @@ class _Moments:
         return self._turned_back(self.first / self.second.sqrt().add_(1e-8))
 
     def _turned(self, matrix: Tensor) -> Tensor:
-        return self._inverses[0].bmm(matrix).bmm(self.right)
+        return self.left.mT.bmm(matrix).bmm(self.right)
 
     def _turned_back(self, matrix: Tensor) -> Tensor:
-        return self.left.bmm(matrix).bmm(self._inverses[1])
+        return self.left.bmm(matrix).bmm(self.right.mT)
 
 
 class Soap(PlainOptimizer):

@@ -28,8 +28,8 @@ GRADIENT_WEIGHT = 3.0  # beside that of a value
 LEARNING_RATE, DECAY, WARM_UP = 0.025, 0.03, 0.1
 BATCH_RUNS = (160, 320)  # the second from ten batches on
 STEPS, STEPS_PER_ROOT = (300, 4000), 190  # of the number of runs, which the members share
-# Steps times weights, for each root of the number of runs and at most. A wide network then takes
-# about 8 s on 2,000 runs, and 25 s from 10,000 on, where half of that would double its error.
+# Steps times weights, for each root of the number of runs and at most. They hold a wide network
+# to about half of a fit's time.
 WEIGHT_STEPS_PER_ROOT, MOST_WEIGHT_STEPS = 3.6e6, 3.6e8
 
 
