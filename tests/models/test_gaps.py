@@ -1,10 +1,15 @@
 """Derivatives and outputs that some runs lack."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 import torch_gekpls as gk
+from experiments.benchmarks.rules.table import RULES
 from tests.helpers import FITTED, close, two_outputs, uniform, with_gradient
+from torch_gekpls.data.scaling import Scaling
+from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -35,6 +40,41 @@ def test_gaps_do_not_cost_the_rotation(options):
     entry[3, 5] = column[:, 0] = torch.nan
     assert error(X, y, entry, **options) < 2 * error(X, y, dy, **options) + 1e-3
     assert error(X, y, column, **options) < 0.5 * unrotated
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "matrix-free"}, {"solver": "patches"}])
+def test_inputs_without_derivatives_act_as_shifts_of_the_others(options, tmp_path):
+    X, y, dy = with_gradient(slanted, uniform(40, 18))
+    holed = dy.clone()
+    holed[:, 4] = holed[::2, 7] = torch.nan
+    with RULES["a shear by inputs with gaps"].off():
+        unsheared = nrmse(gk.fit(X, y, holed, network=False, **options).predict(Xq), slanted(Xq))
+    model = gk.fit(X, y, holed, network=False, **options)
+    assert nrmse(model.predict(Xq), slanted(Xq)) < 0.7 * unsheared
+
+    x = Xq[:5].clone().requires_grad_()
+    (slopes,) = torch.autograd.grad(model.as_module()(x).sum(), x)
+    close(model.predict_gradient(x.detach()), slopes, 1e-6)
+    close(model.predict_gradient(X)[1::2, 8:], dy[1::2, 8:], 0.1)
+    model.save(tmp_path / "model")
+    close(gk.load(tmp_path / "model").predict(Xq), model.predict(Xq), 1e-6)
+
+
+def test_sheared_gradients_follow_the_chain_rule():
+    X, y, dy = with_gradient(slanted, uniform(10, 18))
+    runs = current(gk.DirectGEK(X, y, dy)).runs
+    shear = torch.eye(18, dtype=X.dtype)
+    shear[3] += 3 * uniform(18).index_fill(0, torch.tensor(3), 0.0)
+    scaling = replace(Scaling.of(runs), rotation=shear[None])
+
+    def in_new_axes(u):
+        x = u @ shear.inverse() * scaling.width[0] + scaling.centre[0]
+        return scaling.values(slanted(x)[None])[0]
+
+    expected = with_gradient(in_new_axes, scaling.inputs(runs.X)[0])[2]
+    close(scaling.gradients(runs)[0], expected)
+    holed = replace(runs, dy=runs.dy.index_fill(2, torch.tensor(3), torch.nan))
+    assert scaling.gradients(holed)[0].isnan().any(0).tolist() == [j == 3 for j in range(18)]
 
 
 def test_an_input_without_derivatives_keeps_its_axis_and_the_others_are_met():

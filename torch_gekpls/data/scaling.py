@@ -15,6 +15,7 @@ from .warping import Warp
 
 # A constant input has no range, so it is given one that makes its slope minor beside the others.
 _CONSTANT_INPUT_SLOPE = 1e-2
+_ROUND_OFF_IN_AN_AXIS = 1e-15  # which an inverse may leave where an input has no part in it
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Scaling:
     width: Tensor  # (B, 1, d)
     shift: Tensor  # (B, 1)
     spread: Tensor  # (B, 1)
-    rotation: Tensor | None = None  # (B, d, d), orthogonal
+    rotation: Tensor | None = None  # (B, d, d); orthogonal, but for a shear by inputs with gaps
     warp: Any = None  # (B, 3), the parameters of a Warp
 
     @staticmethod
@@ -55,8 +56,17 @@ class Scaling:
     def _curve(self) -> Warp:
         return Warp(self.warp).with_ends()
 
+    @cached_property
+    @plain_tensors()
+    def _axes(self) -> Tensor:
+        """The step in the scaled inputs along each new axis, as columns (B, d, d)."""
+        assert self.rotation is not None
+        axes = torch.linalg.inv_ex(self.rotation).inverse.mT
+        return axes.masked_fill(axes.abs() < _ROUND_OFF_IN_AN_AXIS, 0.0)
+
     def inputs(self, X: Tensor) -> Tensor:
-        return self._rotate((X - self.centre).div_(self.width))
+        scaled = (X - self.centre).div_(self.width)
+        return scaled if self.rotation is None else scaled @ self.rotation
 
     def values(self, y: Tensor) -> Tensor:
         standard = (y - self.shift) / self.spread
@@ -71,12 +81,12 @@ class Scaling:
         if self.rotation is None:
             return scaled
         # An unknown derivative spoils only the directions that it enters.
-        spoiled = scaled.isnan().to(scaled.dtype) @ self.rotation.abs() > 0
-        return self._rotate(scaled.nan_to_num(0.0)).masked_fill(spoiled, torch.nan)
+        spoiled = scaled.isnan().to(scaled.dtype) @ self._axes.abs() > 0
+        return (scaled.nan_to_num(0.0) @ self._axes).masked_fill(spoiled, torch.nan)
 
     def gradient_variances(self, runs: Runs, noise: Tensor) -> Tensor:
         scaled = noise * self._gradient_unit(runs).square()
-        return scaled if self.rotation is None else scaled @ self.rotation.square()
+        return scaled if self.rotation is None else scaled @ self._axes.square()
 
     def unwarp(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Standardised values (B, q), and their slope in the warped ones."""
@@ -103,9 +113,6 @@ class Scaling:
     def slope_unit(self) -> Tensor:
         """What a slope of one in the user's units becomes, (B, 1, d)."""
         return self.width / self.spread[..., None]
-
-    def _rotate(self, vectors: Tensor) -> Tensor:
-        return vectors if self.rotation is None else vectors @ self.rotation
 
 
 def _measure(runs: Runs) -> dict[str, Tensor]:

@@ -43,6 +43,11 @@ class Warp:
         straight = (tilt == 0) | (low == high)
         return Warp(torch.where(straight[:, None], Warp.identity(values).parameters, curved))
 
+    def milder(self, share: float) -> Warp:
+        """With that share of its bend, and the same limits."""
+        bend = torch.where(self.bends[:, None], self._bend * share, self._bend)
+        return Warp(torch.cat([bend, self._low, self._high], 1))
+
     def with_ends(self) -> Warp:
         """With its limits warped beforehand, for many calls of `inverse`."""
         self._ends = self.forward(self._low), self.forward(self._high)

@@ -28,7 +28,7 @@ _MOST_CREDIT = 30.0  # a warp that overshoots expects hundreds of times the erro
 
 
 def best_candidate(contest: Contest) -> Candidate:
-    """Of the runs as given, with gains mended, with transforms, with a curved trend, or plain."""
+    """Of the runs as given, with gains mended, transforms, a curved trend or a shear, or plain."""
     as_given = searched(contest, contest.as_given())
     if contest.runs.X.shape[1] < LEAST_RUNS:
         return as_given.candidate
@@ -36,6 +36,7 @@ def best_candidate(contest: Contest) -> Candidate:
     best = _or_transformed(contest, untransformed)
     simple = over_decades(contest.runs, best.transform)
     best = _or_with_curved_trend(contest, best, simple)
+    best = _or_sheared(contest, best)
     return _or_plain(contest, polished(contest, best), simple)
 
 
@@ -44,9 +45,16 @@ def _or_with_mended_gains(contest: Contest, given: Searched) -> Searched:
     suspect = _may_have_wrong_derivatives(contest, given.candidate)
     if not suspect.any():
         return given
-    transform = given.candidate.transform
     gains = proposed_gains(contest.runs, guessed_transform(contest))
-    differs = (gains != transform.gains).any(-1)[:, 0]
+    # Zeros for no derivative are the usual fault, and may make sound derivatives look wrong too.
+    are_blank = (gains == 0) & ~_says_something(contest)[:, None]
+    without_blanks = given.candidate.transform.gains.masked_fill(are_blank, 0.0)
+    best = _or_with_gains(contest, given, without_blanks, suspect)
+    return _or_with_gains(contest, best, gains, suspect & (gains != without_blanks).any(-1)[:, 0])
+
+
+def _or_with_gains(contest: Contest, given: Searched, gains: Tensor, eligible: Tensor) -> Searched:
+    transform = given.candidate.transform
 
     def better(contest: Contest, given: Searched, trials: Trials) -> Searched:
         rival = searched(contest, trials.of(replace(transform, gains=gains)))
@@ -54,15 +62,22 @@ def _or_with_mended_gains(contest: Contest, given: Searched) -> Searched:
         is_better = wins(doubted, given.candidate) & ~_spoils_gradients(doubted, given.candidate)
         return where_trials(is_better, rival, given)
 
-    return _challenged(contest, given, better, suspect & differs, gains)
+    differs = (gains != transform.gains).any(-1)[:, 0]
+    return _challenged(contest, given, better, eligible & differs, gains)
+
+
+def _says_something(contest: Contest) -> Tensor:
+    """(B, d): the inputs that have a derivative, since zeros throughout stand for none."""
+    dy = contest.runs.dy
+    return (
+        torch.zeros_like(contest.runs.X[:, 0]).bool() if dy is None else dy.nan_to_num(0.0).any(1)
+    )
 
 
 def _doubt_of_gains(contest: Contest, mended: Candidate) -> Tensor:
     """To shrink or drop derivatives makes any model surer of itself, so that must gain more."""
     by_chance = 1 + LEAST_RUNS / contest.runs.X.shape[1]
-    assert contest.runs.dy is not None
-    says_something = contest.runs.dy.nan_to_num(0.0).any(1)  # zeros stand for no derivative
-    drops_some = ((mended.transform.gains[:, 0] == 0) & says_something).any(-1)
+    drops_some = ((mended.transform.gains[:, 0] == 0) & _says_something(contest)).any(-1)
     still_disagree = mended.fit.learned[:, ON_VALUES]  # which is then a job for the discrepancy
     return by_chance * (1 + (drops_some & still_disagree).to(mended.credit.dtype))
 
@@ -124,10 +139,16 @@ def _or_under(
 ) -> Candidate:
     def better(contest: Contest, best: Candidate, trials: Trials) -> Candidate:
         rival = searched(contest, trials.of(transform), most_level, trials.of(start)).candidate
-        rival = replace(rival, credit=rival.credit * trials.of(credit))
+        earned = torch.where(_invents_noise(rival, best), 1.0, rival.credit * trials.of(credit))
+        rival = replace(rival, credit=earned)
         return where_trials(wins(rival, best), rival, best)
 
     return _challenged(contest, best, better, eligible, transform.gains)
+
+
+def _invents_noise(rival: Candidate, best: Candidate) -> Tensor:
+    """Runs that were exact before a transform still are, so its likelihood flatters it (engine)."""
+    return rival.fit.learned[:, ON_SLOPES] & ~best.fit.learned.any(1)
 
 
 def _resumes_its_search(untransformed: Searched) -> bool:
@@ -141,6 +162,22 @@ def _or_with_curved_trend(contest: Contest, best: Candidate, simple: Transform) 
     trends = plausible_trends(simple.observed(contest.runs)[1])
     may_curve, credit = trends.richest > trends.plain, _shared_credit(best, simple)
     return _or_under(contest, best, simple, may_curve, credit=credit, most_level=QUADRATIC)
+
+
+def _or_sheared(contest: Contest, best: Candidate) -> Candidate:
+    """Inputs that lack derivatives may act as a shift of those that have them."""
+    if contest.runs.dy is None:
+        return best
+
+    def better(contest: Contest, best: Candidate, _: Trials) -> Candidate:
+        rival = searched(contest, best.transform, shears=True).candidate
+        rival = replace(rival, credit=best.credit)
+        # Its prior holds it near none, and blocks show only part of its gain: so no margin.
+        return where_trials(rival.expected_error < best.expected_error, rival, best)
+
+    has_gaps = gaps_under(contest.runs, best.transform.gains).any(1)  # (B, d)
+    has_both_kinds = has_gaps.any(1) & ~has_gaps.all(1)
+    return _challenged(contest, best, better, has_both_kinds, best.transform.gains)
 
 
 def _shared_credit(best: Candidate, simple: Transform) -> Tensor:

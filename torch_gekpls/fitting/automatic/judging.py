@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...data.observations import Observations
+from ...data.observations import Observations, observe
 from ...data.warping import Warp
 from ...kernels.trends import LINEAR, QUADRATIC, SQUARES, term_count
 from ...state.fit import Fit
@@ -18,6 +18,7 @@ from ..likelihood.posterior_mode import Named
 from ..likelihood.priors import RANGES
 from ..likelihood.pruning import pruned
 from ..likelihood.search import Search
+from ..likelihood.shear import likeliest_shear
 from .contest import Contest
 from .expected_error import expected_error, forecast_from_blocks, forecast_from_sample
 from .transforms.transform import Transform
@@ -49,10 +50,18 @@ class Searched:
 
 
 def searched(
-    contest: Contest, transform: Transform, most_level: int = LINEAR, start: Named | None = None
+    contest: Contest,
+    transform: Transform,
+    most_level: int = LINEAR,
+    start: Named | None = None,
+    shears: bool = False,
 ) -> Searched:
     """With the richest trend that is plausible, up to that level."""
     scaling, observations = transform.observed(contest.runs)
+    shear, spent_on_shear = likeliest_shear(observations) if shears else (None, 0)
+    if shear is not None:
+        runs = transform.of_inputs().runs(contest.runs)
+        observations = observe(runs, replace(scaling, rotation=shear))
     trends = plausible_trends(observations)
     levels = trends.richest if most_level > LINEAR else trends.plain.clamp_max(most_level)
     search = Search.afresh(observations, contest.blocks, replace(contest.spec, levels=levels))
@@ -65,11 +74,14 @@ def searched(
     scaling = replace(scaling, warp=warp.parameters, rotation=contest.blank.scaling.rotation)
     fit = replace(contest.blank, scaling=scaling, input_transform=transform.of_inputs())
     fit = estimate_at(search, parameters).applied(replace(fit, levels=levels))
+    if shear is not None:
+        assert fit.scaling.rotation is not None
+        fit = replace(fit, scaling=replace(fit.scaling, rotation=shear @ fit.scaling.rotation))
 
     targets = take_rows(observations.targets[:, 0], contest.blocks.runs.flatten(1))
     in_blocks = forecast_from_blocks(fit, targets, errors, variances)
     spent = mode.spent_freedom.clamp_min(_spent_on_scales(contest)) + _spent_on(transform)
-    optimism = optimism_of(spent, at)
+    optimism = optimism_of(spent + spent_on_shear, at)
     in_blocks_optimism = optimism / _left_by_trend(levels, observations) ** 2
     is_smooth = known_mean(in_blocks.errors.square(), 1) * in_blocks_optimism < _SMOOTH_ERROR**2
     if contest.sample is None:

@@ -26,7 +26,7 @@ class RotatedShape:
 
     def root(self) -> Tensor:
         """R (B, d, k), where `R Rᵀ` is the square root of the gradients' covariance."""
-        return _root(_turned_deviations(self.source, self.turned))
+        return _root(turned_deviations(self.source, self.turned))
 
 
 def diagonal_shapes(observations: Observations) -> Tensor:
@@ -51,7 +51,7 @@ def own_rotation(observations: Observations, blocks: Blocks) -> RotatedShape | N
     if not _can_rotate(observations):
         return None
     turned = ~inputs_with_gaps(observations)
-    deviations = _turned_deviations(observations, turned)
+    deviations = turned_deviations(observations, turned)
     if blocks.count > 1:
         return RotatedShape(observations, _unseen_roots(deviations, blocks), turned)
     if n < RUNS_PER_AXIS * d:
@@ -66,7 +66,7 @@ def guided_rotation(
     if not _can_rotate(observations):
         return None
     turned = ~inputs_with_gaps(observations)
-    roots = blocks.each(_root(_turned_deviations(guide, turned)))
+    roots = blocks.each(_root(turned_deviations(guide, turned)))
     return RotatedShape(guide, roots, turned)
 
 
@@ -75,7 +75,8 @@ def _can_rotate(observations: Observations) -> bool:
     return observations.sites.slots > 2
 
 
-def _turned_deviations(observations: Observations, turned: Tensor) -> Tensor:
+def turned_deviations(observations: Observations, turned: Tensor) -> Tensor:
+    """As `_deviations`, with zeros for what is unknown or in an input that is not turned."""
     return _deviations(observations).nan_to_num(0.0) * turned[:, None]
 
 
