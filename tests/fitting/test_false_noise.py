@@ -16,9 +16,9 @@ from torch_gekpls.solvers.process import ON_VALUES
 
 @pytest.mark.parametrize("is_real", [False, True])
 def test_only_a_false_noise_is_dropped(is_real):
-    X, y, dy = data(40)
+    X, y, dy = data(520)  # of which the blocks hold under half
     spread = 0.1
-    y = y + is_real * spread * y.std() * math.sqrt(12) * (uniform(40, seed=5) - 0.5)
+    y = y + is_real * spread * y.std() * math.sqrt(12) * (uniform(520, seed=5) - 0.5)
     state = current(gk.fit(X, y, dy, network=False))
     fit = state.fit
     noise, learned = fit.parameters.noise.clone(), fit.learned.clone()

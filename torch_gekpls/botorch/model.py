@@ -145,7 +145,7 @@ class SurrogateModel(GP, Model, FantasizeMixin):
     def _noise_at(self, X: Tensor) -> Tensor:
         """(..., q, k)."""
         posterior, queries = self._asked(X)
-        noise = queries.restore(posterior.noise_at(queries.points.flatten(1, 2)))
+        noise = queries.restore(posterior.noise_at(queries.flat))
         return noise if self._outputs is None else noise[..., self._outputs]
 
     def _asked(self, X: Tensor) -> tuple[StatePosterior, Queries]:

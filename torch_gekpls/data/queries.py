@@ -9,7 +9,7 @@ from .runs import Runs
 
 
 class Queries:
-    """Checked queries as `points` (B, G, q, d): G sets of q points for each of the B fits."""
+    """Checked queries as `flat` (B, G q, d): G sets of q points for each of the B fits."""
 
     def __init__(self, Xq: ArrayLike, runs: Runs) -> None:
         layout, d, device = runs.layout, runs.X.shape[-1], runs.X.device
@@ -25,7 +25,7 @@ class Queries:
         require_finite("Xq", Xq, Xq.ndim - 2)
         self._is_plain = Xq.ndim == 2 and not layout.trials and layout.outputs is None
         if self._is_plain:  # for one point, the rest would take as long as its prediction
-            self.points = Xq[None, None]
+            self.flat, self._sets = Xq[None], (1, Xq.shape[0])
             return
         rank = max(Xq.ndim - 2, len(layout.trials))
         trials = (1,) * (rank - len(layout.trials)) + layout.trials
@@ -44,7 +44,12 @@ class Queries:
         q = Xq.shape[-2]
         points = Xq.unsqueeze(-3).expand(*sizes, q, d).permute(*self._order, -2, -1)
         sets = math.prod(self._sizes[len(own) :])
-        self.points = points.reshape(layout.batch_shape.numel(), sets, q, d)
+        self.flat, self._sets = points.reshape(layout.batch_shape.numel(), sets * q, d), (sets, q)
+
+    @property
+    def points(self) -> Tensor:
+        """(B, G, q, d)."""
+        return self.flat.unflatten(1, self._sets)
 
     def as_batch(self, result: Tensor) -> Tensor:
         """(B, G, q, ...) to (..., [k], q, ...)."""
@@ -58,6 +63,6 @@ class Queries:
         """(B, G q, ...) to (..., q, [k], ...)."""
         if self._is_plain:
             return result[0]
-        result = self.as_batch(result.unflatten(1, self.points.shape[1:3]))
+        result = self.as_batch(result.unflatten(1, self._sets))
         last = len(self._order) - 1
         return result.movedim(last, last + 1) if self._has_outputs else result

@@ -128,7 +128,7 @@ class Runs:
         return replace(self, **views)
 
     def of_fits(self, fits: Tensor) -> Runs:
-        """Some outputs of one trial, which keep their names."""
+        """Some of the fits, as outputs that keep their names."""
         labels = self.layout.output_labels()
         names = [labels[fit % len(labels)] for fit in fits.tolist()]
         layout = Layout((), len(names), self.layout.input_names, tuple(names))

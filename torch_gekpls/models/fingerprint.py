@@ -50,16 +50,13 @@ class _Contents:
         self._addresses = list(map(Tensor.data_ptr, self._tensors))
         self._are_views = all(x.is_contiguous() for x in self._tensors)
 
-        # By device: those of 64 bits as integers, and the others.
-        self._flat: dict[torch.device, tuple[list[Tensor], list[Tensor]]]
-        self._flat = defaultdict(lambda: ([], []))
+        self._bytes: dict[torch.device, list[Tensor]] = defaultdict(list)
         for tensor in self._tensors:
-            wide, narrow = self._flat[tensor.device]
-            flat = tensor.detach().flatten()
-            if flat.element_size() == 8:
-                wide.append(flat.view(torch.int64))
-            else:
-                narrow.append(flat)
+            if tensor.numel():
+                flat = tensor.detach().flatten().contiguous().as_strided((tensor.numel(),), (1,))
+                self._bytes[tensor.device].append(flat.view(torch.uint8))
+        for parts in self._bytes.values():  # whole words compare eight times as fast
+            parts.append(parts[0].new_zeros(-sum(map(len, parts)) % 8))
 
     def are_still_of(self, model: nn.Module) -> bool:
         if not self._are_views or model._modules is not self._children:
@@ -70,7 +67,4 @@ class _Contents:
 
     def bits(self) -> list[Tensor]:
         """A copy of every value, in one tensor for each device."""
-        return [
-            torch.cat([*wide, torch.cat(narrow).double().view(torch.int64)] if narrow else wide)
-            for wide, narrow in self._flat.values()
-        ]
+        return [torch.cat(parts).view(torch.int64) for parts in self._bytes.values()]

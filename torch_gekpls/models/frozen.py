@@ -14,7 +14,7 @@ from ..kernels.trends import CONSTANT, QUADRATIC
 from ..solvers.process import PosteriorMean
 from ..state.coupling import Coupling
 from ..state.state import State
-from ..support.tensors import entries
+from ..support.tensors import entries, plain_tensors
 from .coarse import Level
 
 
@@ -206,3 +206,17 @@ def _polynomial(mean: PosteriorMean, unit: Tensor) -> tuple[Tensor, Tensor | Non
     corners = torch.eye(d, dtype=unit.dtype, device=unit.device).expand(len(unit), -1, -1)
     matrix = (mean.trend.gradient(corners.contiguous(), mean.coefficients) - linear) / 2
     return constant, linear * unit, matrix * unit * unit.mT
+
+
+def quick_mean(state: State, X: Tensor) -> FrozenMean | None:
+    """The state's own module, if it is the quicker for the points X (B, q, d).
+
+    For one point the time goes to Python, of which the module has half as much.
+    """
+    if X.shape[:2] != (1, 1) or state.coarse is not None:
+        return None
+    cache = state.cache
+    if cache.module is None and state.backend.exact:
+        with cache.lock.held, plain_tensors():
+            cache.module = FrozenMean(state)
+    return cache.module

@@ -37,7 +37,7 @@ from .coarse import contents
 from .description import describe
 from .distributions import IndependentOutputs
 from .fingerprint import Fingerprint
-from .frozen import FrozenMean
+from .frozen import FrozenMean, quick_mean
 from .modules import NoiseLikelihood
 from .posterior import HeldOut, Posterior
 from .prior import is_training_call, prior_of_values, training_rows
@@ -174,7 +174,11 @@ class Surrogate(ExactGP):
 
     def predict(self, Xq: ArrayLike) -> Tensor:
         """The mean at `Xq` (..., q, d), as (..., q), or (..., q, k) with k outputs."""
-        return self._at(Xq, Posterior.mean)
+        state = current(self)
+        queries = Queries(Xq, state.runs)
+        module = quick_mean(state, queries.flat)
+        mean = Posterior(state).mean if module is None else module.of_fits
+        return queries.restore(mean(queries.flat))
 
     def predict_variance(self, Xq: ArrayLike, noise: bool = False) -> Tensor:
         """The variance of the function, or with `noise` of a new run; shaped like `predict`."""
@@ -198,7 +202,7 @@ class Surrogate(ExactGP):
     def _at(self, Xq: ArrayLike, quantity: Callable[[Posterior, Tensor], Tensor]) -> Tensor:
         state = current(self)
         queries = Queries(Xq, state.runs)
-        return queries.restore(quantity(Posterior(state), queries.points.flatten(1, 2)))
+        return queries.restore(quantity(Posterior(state), queries.flat))
 
     # What a model tells of itself.
 

@@ -129,6 +129,7 @@ class Cache:
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
     summary: tuple[Fit, Summary] | None = None
     folds: dict[int, SampleFolds] = field(default_factory=dict)  # by their seed, while it is fitted
+    module: Any = None  # the solver's mean as a `FrozenMean`
     lock: Lock = field(default_factory=Lock)  # so that threads derive each entry once
 
 
@@ -204,7 +205,7 @@ class State:
         return replace(self, runs=runs, cache=Cache())
 
     def of_fits(self, fits: Tensor) -> State:
-        """Some outputs of one trial, in a model without a summary or a coarse level."""
+        """Some of the fits, as outputs, in a model without a summary or a coarse level."""
         fit = map_tensors(self.fit, lambda tensor: tensor[fits] if tensor.ndim else tensor)
         return State(self.recipe, self.runs.of_fits(fits), self.conflicts[fits], fit)
 
@@ -231,10 +232,11 @@ class State:
 
     def with_solver(self, solver: Solver | None) -> State:
         """With a solver that is already at hand, or with None to free the present one."""
-        return replace(self, cache=replace(self.cache, solver=solver, before_added=None, folds={}))
+        cache = replace(self.cache, solver=solver, before_added=None, folds={}, module=None)
+        return replace(self, cache=cache)
 
     def with_summary(self, summary: Summary) -> State:
-        return replace(self, cache=replace(self.cache, summary=(self.fit, summary)))
+        return replace(self, cache=replace(self.cache, summary=(self.fit, summary), module=None))
 
     def with_trend(self) -> State:
         """With the trend's coefficients as the solver finds them."""

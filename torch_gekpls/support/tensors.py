@@ -97,11 +97,15 @@ def with_entries(record: Record, changes: dict[str, Any], prefix: str = "") -> R
 def differ(first: Record, second: Record, among: Callable[[str], bool] = bool) -> bool:
     """Whether two dataclasses of tensors differ in those `entries`; by default in any."""
     others = entries(second)
-    return any(
-        value is None or other is None or not torch.equal(value, other)
+    pairs = [
+        (value, other)
         for name, value in entries(first).items()
         if value is not (other := others[name]) and among(name)
-    )
+    ]
+    if any(a is None or b is None or a.shape != b.shape for a, b in pairs):
+        return True
+    # All at once, since each answer is a wait for the device.
+    return bool(pairs) and bool(torch.stack([(a != b).any() for a, b in pairs]).any())
 
 
 def one_trial(record: Record, trial: int) -> Record:

@@ -11,8 +11,10 @@ from torch import Tensor
 from ...data.warping import Warp
 from ...solvers.process import ON_VALUES
 from ...state.fit import Fit
+from ...state.state import State
 from ...support.tensors import known_mean
 from ...support.trials import Trials
+from ..likelihood.blocks import Blocks
 from .blank import free_spec
 from .validation import Validated, is_better, validated
 
@@ -24,7 +26,7 @@ _MILDER = 0.8  # of the warp's bend; the error changes little from 0.7 to 0.85
 def without_false_noise(model: Validated, seed: int) -> Validated:
     """With no such noise and a milder warp, unless that clearly predicts worse."""
     refuted = _has_refuted_noise(model)
-    if not refuted.any():
+    if not refuted.any() or _blocks_hold_most_runs(model.state, seed):
         return model
     trials = Trials.where(refuted)
     state = model.state.of_trials(trials)
@@ -39,6 +41,11 @@ def _has_refuted_noise(model: Validated) -> Tensor:
     squared_error = known_mean(model.residuals.errors.square(), 1)
     noise = known_mean(model.residuals.noise, 1)
     return is_learned & (noise > _REFUTING_RATIO**2 * squared_error)
+
+
+def _blocks_hold_most_runs(state: State, seed: int) -> bool:
+    """They have then seen the extremes, and the noise makes up for the kernel (peak, d=100)."""
+    return 2 * Blocks.of(state.observations, seed).runs[0].numel() > state.size.n
 
 
 def _relaxed(fit: Fit) -> Fit:

@@ -4,8 +4,11 @@ A follower takes its leader's transforms and covariance, and so its factor. It f
 under which its held-out error is least. The next leader is the output that is served worst.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from statistics import median
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +19,7 @@ from ...data.outliers import (
     without_absurd_runs,
     without_failed_adjoints,
 )
-from ...data.runs import Runs
+from ...data.runs import Layout, Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...solvers.protocols import Job
@@ -27,6 +30,7 @@ from ...state.sharing import alike_fits
 from ...state.state import Effort, State
 from ...support.reporting import silenced
 from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
+from ...support.trials import Trials
 from ..likelihood.priors import RANGES
 from ..named.objective import Objective
 from .blank import blank_fit
@@ -52,16 +56,16 @@ class Field(Automatic):
     shares_factors = True
 
     def besides(self, runs: Runs, metric: Metric) -> float:
-        """One output is searched at a time, and all have axes."""
+        """One output of each trial is searched at a time, and all have axes."""
         B, n, d = runs.X.shape
         each = (4 * d**2 + 8 * n * d) * (runs.dy is not None) + 30 * n
-        return self._search_elements(runs) + B * each
+        return B // (runs.layout.outputs or 1) * self._search_elements(runs) + B * each
 
     def fit(self, state: State, effort: Effort) -> State:
         runs = without_absurd_runs(state.runs, in_most_outputs=True)
         found = _Found(state.with_runs(without_failed_adjoints(runs)), effort.seed)
-        for fits in torch.arange(len(runs.X), device=runs.X.device).split(runs.layout.outputs or 1):
-            found.lead(fits)
+        fits = torch.arange(len(runs.X), device=runs.X.device)
+        found.lead(fits.split(runs.layout.outputs or 1))
         return found.state()
 
     def refit(self, state: State, effort: Effort) -> State:
@@ -77,6 +81,11 @@ class Field(Automatic):
         return {"factors": len(alike_fits(state.runs, state.fit))} if state.fit.fitted else {}
 
 
+class _Turn(NamedTuple):
+    leader: Tensor  # (): its number among the fits
+    followers: Tensor  # those that may take its covariance
+
+
 class _Found:
     """The best fit so far of each output, and its held-out errors."""
 
@@ -87,15 +96,27 @@ class _Found:
         self._screened, self._doubts = dict[int, Runs](), list[str]()
         self._error = torch.full_like(runs.y[:, 0], torch.inf)
 
-    def lead(self, fits: Tensor) -> None:
-        """Choose leaders among the outputs of one trial, for as long as they gain by it."""
-        self._state.require_memory("gk.fit", LEAST_LEADERS)  # now, and not after all the search
+    def lead(self, trials: Sequence[Tensor]) -> None:
+        """In rounds, each of which fits the next leaders of all the trials as one batch."""
+        # Now, and not after all the search.
+        self._state.require_memory("gk.fit", LEAST_LEADERS * len(trials))
+        for turns in zip_longest(*map(self._turns, trials)):
+            taken = [turn for turn in turns if turn is not None]
+            leaders = self._fitted(torch.stack([turn.leader for turn in taken]))
+            for turn, leader in zip(taken, leaders, strict=True):
+                self._led(turn, leader)
+
+    def _turns(self, fits: Tensor) -> Iterator[_Turn]:
+        """Leaders among the outputs of one trial, for as long as they gain by it.
+
+        Each turn must be taken before the next is asked for.
+        """
         sketch = _sketch(self._state.runs, fits, self._seed)
         spectrum, modes = torch.linalg.eigh(sketch.T @ sketch)
         loadings = (sketch @ modes).square()
         unrelated = _are_unrelated(loadings, spectrum)
         for fit in fits[unrelated]:
-            self._led(fit, followers=fits[:0])
+            yield _Turn(fit, followers=fits[:0])
 
         loners = int(unrelated.sum())
         waiting = ~unrelated
@@ -106,7 +127,7 @@ class _Found:
             leader = need.where(waiting, -1.0).argmax()
             waiting[leader] = False
             before = float(self._error[fits[leader]])
-            self._led(fits[leader], fits[waiting] if len(gains) < MOST_FOLLOWED else fits[:0])
+            yield _Turn(fits[leader], fits[waiting] if len(gains) < MOST_FOLLOWED else fits[:0])
             after = float(self._error[fits[leader]])
             gains.append((before + _NEGLIGIBLE_ERROR) / (after + _NEGLIGIBLE_ERROR))
             self._state.require_memory("gk.fit", len(gains) + loners)
@@ -130,11 +151,30 @@ class _Found:
         skill = skill_warning(state, self._held)
         return replace(state.with_trend(), warnings={"gradients": doubts, "collapse": skill})
 
-    def _led(self, fit: Tensor, followers: Tensor) -> None:
-        alone = self._state.of_fits(fit[None])
-        alone = replace(alone, recipe=replace(alone.recipe, fitter=Automatic()))
+    def _apart(self, fits: Tensor) -> State:
+        """Those outputs, which share nothing."""
+        state = self._state.of_fits(fits)
+        return replace(state, recipe=replace(state.recipe, fitter=Automatic()))
+
+    def _fitted(self, fits: Tensor) -> Iterator[Validated]:
+        """The model of each of these outputs, which are of different trials."""
+        state = self._apart(fits)
+        if len(fits) > 1:
+            state = state.with_runs(replace(state.runs, layout=Layout((len(fits),), None)))
         with silenced():
-            leader = best_model(alone, self._seed)
+            batch = best_model(state, self._seed)
+        if len(fits) == 1:
+            yield batch
+            return
+        for number, fit in enumerate(fits):
+            own, alone = Trials.where(fits == fit), self._apart(fits[number, None])
+            runs = replace(own.of(batch.state.runs), layout=alone.runs.layout)
+            alone = alone.with_runs(runs).with_fit(own.of(batch.state.fit))
+            yield Validated(alone, own.of(batch.residuals), own.of(batch.optimism))
+
+    def _led(self, turn: _Turn, leader: Validated) -> None:
+        fit, followers = turn
+        alone = self._apart(fit[None])
         leader = replace(leader, state=reported(leader.state, leader.residuals))
         absurd = absurd_warning(alone.runs, absurd_values(alone.runs))
         doubts = absurd and f"{absurd}, and was left out", leader.state.warnings["gradients"]

@@ -45,7 +45,7 @@ def _with_useful_gradients(state: State, seed: int) -> Validated:
     spread = spread_out(state.runs)  # the runs that are no part of a cluster
     model = _model(state, spread, seed)
 
-    doubted = are_doubted(model)
+    doubted = are_doubted(model, seed)
     if not doubted.any():
         return model
     trials = Trials.where(doubted)
@@ -54,7 +54,7 @@ def _with_useful_gradients(state: State, seed: int) -> Validated:
     judged = replace(
         rival, residuals=trials.put(on_same_runs(alone, model, trials, seed), model.residuals)
     )
-    return model.preferring(rival, doubted & are_useless(model, judged))
+    return model.preferring(rival, doubted & are_useless(model, judged, seed))
 
 
 def _model(state: State, spread: Spread, seed: int) -> Validated:

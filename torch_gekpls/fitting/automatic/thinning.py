@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...data.neighbours import half_squared_distances
 from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...state.fit import Fit
+from ...support.tensors import chunk_size
 from ...support.trials import where_trials
 from ..likelihood.blocks import Blocks
 from ..likelihood.estimate import best_estimate
@@ -59,12 +61,24 @@ def farthest_first(points: Tensor) -> Spread:
     _, n, d = points.shape
     least_kept = max(2 * LEAST_RUNS, min(d, n // 4))
     most_kept = int((1 - _CLUSTERED_SHARE) * n)
-    if most_kept <= least_kept:
+    fall = _SHARPEST_FALL**2 * 4 ** (1 / d)  # in squared gaps, as the count doubles
+    if most_kept <= least_kept or _are_evenly_apart(points, fall):
         return _everyone(points)
     order, gaps = _traversal(points)
     counts = torch.arange(least_kept, most_kept, device=points.device)
-    collapsed = gaps[:, counts] * _SHARPEST_FALL**2 * 4 ** (1 / d) < gaps[:, counts // 2]
+    collapsed = gaps[:, counts] * fall < gaps[:, counts // 2]
     return Spread(order, torch.where(collapsed, counts, n).amin(1))
+
+
+def _are_evenly_apart(points: Tensor, fall: float) -> bool:
+    """In many inputs all the distances are alike, which spares the traversal its n steps."""
+    B, n, _ = points.shape
+    if B * n > chunk_size(points, n):
+        return False
+    gaps = half_squared_distances(points, points, torch.ones_like(points[:, 0]))
+    largest = gaps.amax((1, 2))
+    gaps.diagonal(0, 1, 2).fill_(torch.inf)
+    return bool((gaps.amin((1, 2)) * fall > largest).all())
 
 
 def _traversal(points: Tensor) -> tuple[Tensor, Tensor]:

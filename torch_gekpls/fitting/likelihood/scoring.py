@@ -87,12 +87,14 @@ class FisherScoring(PlainOptimizer):
         blocked = torch.where(gradient > 0, self.best <= self.lower, self.best >= self.upper)
         free, box = (~blocked).to(gradient.dtype), self.reach * self._radius[:, None]
         curvature, gradient = curvature * free[:, None] * free[..., None], gradient * free
+        downhill = -gradient
         damping = 1e-10 * curvature.diagonal(0, 1, 2) + 1e-3
-        for _ in range(_DAMPING_ROUNDS + 1):
+        for rounds_left in range(_DAMPING_ROUNDS, -1, -1):
             inverse = torch.linalg.inv_ex(curvature + damping.diag_embed()).inverse
-            move = -_times(inverse, gradient)
+            move = _times(inverse, downhill)
             excess = move.abs() / box
-            damping = damping + (excess - 1).clamp_min(0) / inverse.diagonal(0, 1, 2)
+            if rounds_left:
+                damping = damping.addcdiv((excess - 1).clamp_min(0), inverse.diagonal(0, 1, 2))
         return (move / excess.amax(1, keepdim=True).clamp_min(1)).nan_to_num(0.0)
 
 

@@ -21,7 +21,7 @@ _CLEAR_WORTH = 4.0  # trusted gradients that cut their own model's squared error
 _DOUBTFUL_WORTH = 1.5  # doubtful gradients must cut the squared error by this (columns rolled)
 
 
-def are_doubted(model: Validated) -> Tensor:
+def are_doubted(model: Validated, seed: int) -> Tensor:
     """(B,): whether a model of the values alone is worth its time."""
     state, fit = model.state, model.state.fit
     are_given = state.observations.sites.mask()[:, 1:].flatten(1).any(1)
@@ -31,7 +31,7 @@ def are_doubted(model: Validated) -> Tensor:
     seem_noisy = fit.learned[:, ON_SLOPES]
     were_changed = _were_reconciled(fit) | (fit.input_transform.gains != 1).any(-1)[:, 0]
     are_suspect = seem_noisy | were_changed | _may_pass_for_roughness(model)
-    are_cleared = _clearly_help(model) & ~_may_hide_a_power_law(state)
+    are_cleared = _clearly_help(model, seed) & ~_may_hide_a_power_law(state)
     return are_given & are_suspect & ~are_cleared & ~is_unresolved(state, model.residuals)
 
 
@@ -49,14 +49,14 @@ def _may_pass_for_roughness(model: Validated) -> Tensor:
     return is_rough & has_runs_to_judge(model.state)
 
 
-def _clearly_help(model: Validated) -> Tensor:
+def _clearly_help(model: Validated, seed: int) -> Tensor:
     """Against the same process without them, which takes no search."""
     state, fit = model.state, model.state.fit
     unaided = DenseSolver.solve(state.observations.values(), fit.process())
     without = known_mean(state.residuals(*unaided.held_out()).errors.square(), 1)
     helps = without > _CLEAR_WORTH * known_mean(model.residuals.errors.square(), 1)
     are_all_met = ~(fit.learned[:, ON_SLOPES] | (fit.discrepancy.variance > 0)).any()
-    return helps if are_all_met else helps & (gradient_trust(state) > LEAST_TRUST)
+    return helps if are_all_met else helps & (_trust(state, seed) > LEAST_TRUST)
 
 
 def _may_hide_a_power_law(state: State) -> Tensor:
@@ -81,15 +81,23 @@ def on_same_runs(alone: Validated, model: Validated, trials: Trials, seed: int) 
     return alone.state.residuals(errors, variances).inflated(alone.optimism)
 
 
-def are_useless(model: Validated, alone: Validated) -> Tensor:
+def are_useless(model: Validated, alone: Validated, seed: int) -> Tensor:
     """(B,). The less a model believes its gradients, the more they must show."""
     do_harm = is_better(alone.residuals, model.residuals)
-    are_unproven = _are_distrusted(model.state) & ~is_better(model.residuals, alone.residuals)
+    are_unproven = _are_distrusted(model.state, seed) & ~is_better(model.residuals, alone.residuals)
     return do_harm | are_unproven | _save_too_little(model, alone)
 
 
-def _are_distrusted(state: State) -> Tensor:
-    return gradient_trust(state) < LEAST_TRUST
+def _are_distrusted(state: State, seed: int) -> Tensor:
+    return _trust(state, seed) < LEAST_TRUST
+
+
+def _trust(state: State, seed: int) -> Tensor:
+    """A fold that is at hand tells it too, so that an iteration solves all the runs only once."""
+    if not state.backend.iterates(state.summary):
+        return gradient_trust(state)
+    (fold,) = state.folds(seed).holding(1)
+    return gradient_trust(state.with_runs(state.runs.take(fold.kept)).with_solver(fold.solver))
 
 
 def _save_too_little(model: Validated, alone: Validated) -> Tensor:
