@@ -13,18 +13,30 @@ from torch_gekpls.fitting.automatic.validation import validated
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.solvers.process import ON_VALUES
 
+SPREAD = 0.1  # of the noise, over that of the values
+
+
+def noisy(y):
+    return y + SPREAD * y.std() * math.sqrt(12) * (uniform(len(y), seed=5) - 0.5)
+
 
 @pytest.mark.parametrize("is_real", [False, True])
 def test_only_a_false_noise_is_dropped(is_real):
     X, y, dy = data(520)  # of which the blocks hold under half
-    spread = 0.1
-    y = y + is_real * spread * y.std() * math.sqrt(12) * (uniform(520, seed=5) - 0.5)
+    y = noisy(y) if is_real else y
     state = current(gk.fit(X, y, dy, network=False))
     fit = state.fit
     noise, learned = fit.parameters.noise.clone(), fit.learned.clone()
-    noise[:, ON_VALUES] = 2 * math.log(spread) - fit.parameters.variance
+    noise[:, ON_VALUES] = 2 * math.log(SPREAD) - fit.parameters.variance
     learned[:, ON_VALUES] = True
     noisy = state.changed(parameters=replace(fit.parameters, noise=noise), learned=learned)
 
     model = validated(noisy, torch.ones_like(fit.trust), seed=0)
     assert without_false_noise(model, seed=0).state.fit.learned[0, ON_VALUES] == is_real
+
+
+def test_a_plain_model_cannot_win_by_taking_its_nugget_for_the_noise():
+    X, y, dy = data(520)
+    model = gk.fit(X, noisy(y), dy, network=False)
+    assert float(model.noise.sqrt() / y.std()) == pytest.approx(SPREAD, rel=0.2)
+    assert model.predict_variance(uniform(50, 3, seed=3)).mean().sqrt() < 0.1 * SPREAD * y.std()

@@ -33,7 +33,9 @@ def expected_error(forecast: Forecast, optimism: Tensor) -> Tensor:
     """(B,). `optimism` is the factor by which a search has flattered squared errors."""
     surprises = forecast.errors.square() / forecast.variances.clamp_min(TINY)
     count = surprises.isfinite().sum(1)
-    overconfidence = known_mean(surprises, 1) ** (count / (count + _PRIOR_RUNS))
+    surprise, weight = known_mean(surprises, 1), count / (count + _PRIOR_RUNS)
+    # The first alone would forgive much of a model whose nugget serves as a noise.
+    overconfidence = (surprise**weight).maximum(surprise * weight)
     variance = known_mean(forecast.elsewhere, 1) * overconfidence * optimism
     return variance.sqrt() + _ROUND_OFF
 
