@@ -7,7 +7,7 @@ from ...support.trials import Trials
 from .blank import blank_fit, without_gradients
 from .choosing import chosen
 from .coarse.choice import with_coarse_model
-from .false_noise import without_false_noise
+from .easing import eased
 from .gradients.values_alone import are_doubted, are_useless, on_same_runs
 from .gradients.weighing import conditioned
 from .network.weighing import with_network
@@ -61,4 +61,4 @@ def _model(state: State, spread: Spread, seed: int) -> Validated:
     choice = chosen(state, spread, seed)  # transforms, trend, axes, kernel and noises
     state = conditioned(state.with_fit(choice.fit), seed)  # with dy weighed against y
     model = validated(state, choice.optimism, seed)  # by predicting some runs from the others
-    return without_false_noise(model, seed)
+    return eased(model, seed)  # if all the runs want a milder warp than the blocks did
