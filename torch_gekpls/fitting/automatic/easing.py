@@ -23,18 +23,21 @@ from .validation import Validated, held_out_count, is_better, validated
 _REFUTING_RATIO = 3.0
 # Shares of the warp's bend. Near its pole a twentieth matters, and the last is all but straight.
 _SHARES = (0.95, 0.88, 0.8, 0.7, 0.55)
+_LEAST_RUNS = 150  # twice what the blocks hold in many inputs; fewer show no more extremes
 _SHARE_WITHOUT_NOISE = 0.8  # for one try; the error changes little from 0.7 to 0.85
 
 
 def eased(model: Validated, seed: int) -> Validated:
     """With no false noise, and with the warp that predicts best."""
-    is_refuted, state = _has_refuted_noise(model), model.state
+    is_refuted = _has_refuted_noise(model)
+    if is_refuted.any() and not _blocks_hold_most_runs(model.state, seed):
+        model = _without_noise(model, is_refuted, seed)
+
+    state = model.state
+    may_ease = state.size.n >= _LEAST_RUNS and state.fit.scaling.bends
     # With a factor, other targets cost next to nothing; by iteration, as much as the first.
-    may_ease = state.fit.scaling.bends and not state.backend.iterates(state.summary)
-    if not (may_ease or is_refuted.any()) or _blocks_hold_most_runs(state, seed):
-        return model
-    model = _without_noise(model, is_refuted, seed) if is_refuted.any() else model
-    return _with_best_warp(model, seed) if may_ease else model
+    is_quick = may_ease and not state.backend.iterates(state.summary)
+    return _with_best_warp(model, seed) if is_quick else model
 
 
 def _has_refuted_noise(model: Validated) -> Tensor:
