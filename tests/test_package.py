@@ -10,7 +10,7 @@ import torch_gekpls
 
 PACKAGE = Path(torch_gekpls.__file__).parent
 LAYERS = ["support", "data", "kernels", "solvers", "state", "io", "fitting", "models"]
-LAYERS += ["problems", "design", "optimize", "botorch", "openmdao", "cli"]
+LAYERS += ["problems", "design", "optimize", "botorch", "openmdao", "plots", "cli"]
 
 
 def depth(name):

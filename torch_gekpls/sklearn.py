@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from . import fit
+from .data.space.inference import text_columns
+from .data.space.space import Space
 from .support.checks import ArrayLike, column_names
 from .support.reporting import import_extra
 
 import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["GEKRegressor"]
 
@@ -38,8 +40,12 @@ class GEKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         A pipeline step that rescales X does not rescale `dy`. None is needed: the model scales.
         """
         inputs, outputs = column_names(X), column_names(y)
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64)
-        X = pd.DataFrame(X, columns=inputs) if inputs else X
+        if isinstance(self.bounds, Space) or text_columns(X):  # which the model checks itself
+            validate_data(self, X, y, skip_check_array=True)
+            y = check_array(y, ensure_2d=False, input_name="y")
+        else:
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64)
+            X = pd.DataFrame(X, columns=inputs) if inputs else X
         if outputs:
             y = pd.DataFrame(y, columns=outputs) if y.ndim > 1 else pd.Series(y, name=outputs[0])
         self.model_ = fit(X, y, dy, **self.get_params(deep=False))
@@ -56,6 +62,8 @@ class GEKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X = self._checked(X)
         return self.model_.predict_gradient(X).numpy()
 
-    def _checked(self, X: ArrayLike) -> np.ndarray:
+    def _checked(self, X: ArrayLike) -> ArrayLike:
         check_is_fitted(self)
+        if self.model_.space is not None:
+            return X
         return validate_data(self, X, reset=False, dtype=np.float64)

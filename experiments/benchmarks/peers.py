@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_gekpls.data.checking import check_runs
 from torch_gekpls.data.observations import observe
 from torch_gekpls.data.outliers import without_wild_gradients
-from torch_gekpls.data.runs import check_runs
 from torch_gekpls.data.scaling import Scaling
 from torch_gekpls.fitting.automatic.network.training import Training, trained
 from torch_gekpls.support.reporting import import_extra

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import close, data, uniform, universal_kriging
-from torch_gekpls.data.runs import check_runs
+from torch_gekpls.data.checking import check_runs
 from torch_gekpls.fitting.automatic.gradients.conditional import GradientConditional
 from torch_gekpls.fitting.automatic.gradients.discrepancy import DiscrepancyLikelihood
 from torch_gekpls.fitting.automatic.transforms.likelihood import TransformLikelihood

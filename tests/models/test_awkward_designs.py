@@ -9,8 +9,8 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 import torch_gekpls as gk
 from tests.helpers import close, data, uniform, wavy, with_gradient
+from torch_gekpls.data.checking import check_runs
 from torch_gekpls.data.outliers import absurd_values
-from torch_gekpls.data.runs import check_runs
 from torch_gekpls.fitting.automatic.thinning import farthest_first
 from torch_gekpls.plots import plot_slice
 from torch_gekpls.problems import nrmse

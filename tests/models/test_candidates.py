@@ -6,7 +6,7 @@ from scipy.stats import qmc
 
 import torch_gekpls as gk
 from tests.helpers import close, data, uniform, with_gradient
-from torch_gekpls.data.runs import check_runs
+from torch_gekpls.data.checking import check_runs
 from torch_gekpls.fitting.automatic.expected_error import forecast_from_sample
 from torch_gekpls.fitting.automatic.region import probes
 from torch_gekpls.models.surrogate import current

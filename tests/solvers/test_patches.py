@@ -7,7 +7,7 @@ from distributed import get_task_stream
 
 import torch_gekpls as gk
 from tests.helpers import close, data, two_outputs, uniform, with_gradient, without_networks
-from torch_gekpls.data.runs import check_runs
+from torch_gekpls.data.checking import check_runs
 from torch_gekpls.fitting.many_runs import correcting, patch_fits
 from torch_gekpls.fitting.many_runs.subset import exact_first
 from torch_gekpls.models.surrogate import current

@@ -17,7 +17,8 @@ def run(options: argparse.Namespace) -> None:
     model = load(options.model, memory_limit_gb=options.memory_limit_gb)
     require_single(model, options.model)
     graph = onnx_graph(model.as_module(), current(model).runs.X[0, :1].repeat(3, 1))
-    names = {"input_names": model.input_names, "output_names": model.output_names}
+    columns = current(model).runs.layout.input_names  # with one for each level of a category
+    names = {"input_names": columns, "output_names": model.output_names}
     onnx.helper.set_model_props(graph, {key: json.dumps(x) for key, x in names.items() if x})
     with replacing(options.file) as draft:
         draft.write_bytes(graph.SerializeToString())

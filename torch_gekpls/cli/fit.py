@@ -6,6 +6,9 @@ import time
 import numpy as np
 
 from .. import GEKPLS, KPLS, KPLSK, DirectGEK, IndirectGEK, Kriging, fit, load
+from ..data.space.inference import inferred_space
+from ..data.space.inputs import Integer, Real
+from ..data.space.space import Space, changed
 from ..io.tables.datasets import Dataset
 from ..models.posterior import HeldOut
 from ..models.surrogate import Surrogate
@@ -13,6 +16,7 @@ from ..support.reporting import listed, warn
 from .inputs import RunTables, pairing_lines, run_files
 from .named import fitted_by_name
 from .output import check_picture, check_targets, noting_warnings, save_figure, tell
+from .ranges import inputs_of, ranges_of
 from .verdict import cross_validated, verdict
 
 _VALUE_MODELS = {"kriging": Kriging, "kpls": KPLS, "kplsk": KPLSK}
@@ -29,8 +33,9 @@ def run(options: argparse.Namespace) -> None:
         print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
         _tell_of_gradients(tables, data, options.model)
         del tables
+        space = _space(options, data)
         start = time.perf_counter()
-        model, left_out = _fitted(options, data, train)
+        model, left_out = _fitted(options, data, space, train)
     print(f"model: {model if options.verbose else options.model}")
     print(f"time: {time.perf_counter() - start:.2f} s")
     if options.save:
@@ -65,6 +70,23 @@ def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:
         print(line)
 
 
+def _space(options: argparse.Namespace, data: Dataset) -> Space | None:
+    """What the flags leave open comes from all the rows, also those that are held out."""
+    has_text = any(dtype.kind != "f" for dtype in data.X.dtypes)
+    if not (options.bounds or options.constraints or has_text):
+        return None
+    ranges = ranges_of(options.bounds, [*data.X])
+    known = inputs_of({name: x for name, x in ranges.items() if x.levels or x.is_count})
+    X = data.X
+    if data.dy is None:  # so that whole numbers are seen to be counts
+        whole = [x for x in X if X[x].dtype.kind == "f" and not (X[x] % 1).any()]
+        X = X.astype(dict.fromkeys(whole, int))
+    found = inferred_space(X, data.dy, known)
+    usual = {name: x for name, x in found.inputs.items() if not isinstance(x, Integer)}
+    usual |= {x: Real(X[x].min(), X[x].max()) for x in ranges if x not in usual}  # as declared
+    return changed(found, inputs_of(ranges, usual), options.constraints)
+
+
 def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     if seed < 0:
         raise ValueError(f"--seed must not be negative; got {seed}")
@@ -81,7 +103,7 @@ def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _fitted(
-    options: argparse.Namespace, data: Dataset, rows: np.ndarray
+    options: argparse.Namespace, data: Dataset, space: Space | None, rows: np.ndarray
 ) -> tuple[Surrogate, HeldOut | None]:
     """With the cross-validated predictions, if they were needed on the way."""
     X, y, dy = data.X.iloc[rows], data.y.iloc[rows], None if data.dy is None else data.dy[rows]
@@ -96,13 +118,13 @@ def _fitted(
         limit = options.memory_limit_gb
         coarse = options.low_fidelity and load(options.low_fidelity, memory_limit_gb=limit)
         chosen = {"seed": options.seed, "network": options.network, "memory_limit_gb": limit}
-        return fit(X, y, dy, low_fidelity=coarse, **chosen), None
+        return fit(X, y, dy, space, low_fidelity=coarse, **chosen), None
     if options.network is True or options.low_fidelity:
         flag = "--low-fidelity" if options.low_fidelity else "--network"
         raise ValueError(f"{flag} needs --model auto; {options.model} has none")
     if dy is None and options.model in _GRADIENT_MODELS:
         raise ValueError(f"--model {options.model} needs --gradients or --gradient-file")
-    settings["memory_limit_gb"] = options.memory_limit_gb
+    settings |= {"memory_limit_gb": options.memory_limit_gb, "bounds": space}
 
     def make(part: np.ndarray) -> Surrogate:
         if dy is None or options.model in _VALUE_MODELS:

@@ -11,6 +11,7 @@ from ..io.tables.reading import STANDARD_INPUT, read_table
 from ..io.tables.run_files import read_gradients
 from ..io.tables.table import Dialect, Table
 from .output import tell
+from .ranges import declared
 
 _MOST_PAIRS = 5  # that fit in a line
 
@@ -47,7 +48,8 @@ class RunTables:
 
     def dataset(self, outputs: Sequence[str | int], keep_failed: bool = False) -> Dataset:
         columns = self.options.inputs, outputs, self.selectors
-        return training_data(self.main, *columns, self.gradients, keep_failed, self.outputs)
+        kinds = declared(self.options.bounds)
+        return training_data(self.main, *columns, self.gradients, keep_failed, self.outputs, kinds)
 
 
 def pairing_lines(data: Dataset) -> Iterator[str]:

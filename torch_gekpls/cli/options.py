@@ -15,6 +15,8 @@ _CHOICES |= dict.fromkeys(["yes", "true", "on", "always"], True)
 _CHOICES |= dict.fromkeys(["no", "false", "off", "never"], False)
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _COLUMNS = {**_SEVERAL, "metavar": "COLUMNS"}
+_RANGES = "for each input, as in span=6:14 reynolds=3e5:3e6:log ribs=2..6 material=alu/ti"
+_RULES = "linear rules among the inputs, such as 'span-2*ribs<=4'"
 _EPILOG = "COLUMNS are names, patterns such as 'x*', or positions from 1 such as 2-17."
 
 
@@ -73,8 +75,14 @@ def _runs(command: argparse.ArgumentParser) -> None:
 def _design(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", type=Path, nargs="?", help="a file from fit --save; without it, the first designs")
-    ranges = "NAME=LOW:HIGH for each input; with a model, by default the range of its runs"
-    add("--bounds", **_SEVERAL, metavar="RANGE", help=ranges)
+    add("--bounds", **_SEVERAL, metavar="RANGE", help=f"{_RANGES}; by default the model's")
+    rules = f"{_RULES}, or limits on outputs, such as 'stress<=250'"
+    add("--constraints", "--constraint", **_SEVERAL, metavar="RULE", help=rules)
+    outputs: dict[str, Any] = {"nargs": "*", "action": "extend", "metavar": "OUTPUT"}
+    add("--minimize", "--minimise", **outputs, help="seek designs at which these are lower")
+    add("--maximize", "--maximise", **outputs, help="or higher; up to four objectives in all")
+    add("--front", type=Path, metavar="FILE", help="write the runs so far that no other beats")
+    add("--plot", type=Path, metavar="FILE", help="draw them")
     add("--count", type=int, default=1, help="how many designs")
     add("--inputs", **_COLUMNS, help="their names or their number, for --bounds LOW:HIGH")
     add(
@@ -90,6 +98,8 @@ def _design(command: argparse.ArgumentParser) -> None:
 def _fit(command: argparse.ArgumentParser) -> None:
     _runs(command)
     add = command.add_argument
+    add("--bounds", **_SEVERAL, metavar="RANGE", help=f"{_RANGES}; the model remembers them")
+    add("--constraints", "--constraint", **_SEVERAL, metavar="RULE", help=f"{_RULES}; likewise")
     automatic = "auto, the default, chooses its own settings"
     add("--model", default="auto", type=_model_name, choices=_MODELS, help=automatic)
     add("--kernel", choices=KERNELS, help="for a named model")
@@ -127,7 +137,7 @@ def _suggest(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     bounds = "LOW:HIGH for all inputs, or COLUMNS=LOW:HIGH; leave a side empty for no bound"
     add("--bounds", **_SEVERAL, metavar="RANGE", help=bounds)
-    rules = "limits on other columns, such as 'Lift>=0.5'; also <= and ="
+    rules = f"limits on other columns, such as 'Lift>=0.5', also with <= and =; or {_RULES}"
     add("--constraints", "--constraint", **_SEVERAL, metavar="RULE", help=rules)
     add("--maximize", "--maximise", action="store_true", help="seek the largest output")
     add("--count", type=int, default=1, help="how many designs, to run at the same time")

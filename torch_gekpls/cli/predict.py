@@ -7,7 +7,10 @@ import pandas as pd
 
 from .. import load
 from ..data.runs import Runs
+from ..data.space.space import Space
+from ..data.spaces_of_runs import space_of
 from ..io.tables.datasets import names_of
+from ..io.tables.designs import designs_in
 from ..io.tables.predictions import id_columns, prediction_csv, query_columns
 from ..models.surrogate import current
 from ..support.reporting import listed, warn
@@ -23,28 +26,33 @@ def run(options: argparse.Namespace) -> None:
     check_targets([out], [options.model, options.file])
     model = load(options.model, memory_limit_gb=options.memory_limit_gb)
     runs = current(model).runs
-    layout, d = runs.layout, runs.X.shape[-1]
+    layout, space = runs.layout, space_of(runs)
     require_single(model, options.model)
-    table = table_at(options.file, options)
+    table, d = table_at(options.file, options), len(space.inputs)
     columns = query_columns(table, options.inputs, model.input_names, d)
     names = model.input_names or names_of(table, columns)
-    X = pd.DataFrame(table.checked_numbers(columns), table.cells.index, list(names))
-    _warn_of_far_queries(X, runs)
+    X = designs_in(table, columns, names, space.coding.levels).set_axis(table.cells.index)
+    _warn_of_far_queries(X, runs, space)
     shape = (len(X), layout.outputs or 1)
     width = d + shape[1] * (2 + d * options.gradients)
     check_result(len(X), width, options.memory_limit_gb)
     mean = model.predict(X).reshape(shape).numpy()
-    variance = model.predict_variance(X, noise=True).reshape(shape).numpy()
-    gradient = model.predict_gradient(X).reshape(*shape, d).numpy() if options.gradients else None
+    deviation = model.predict_variance(X, noise=True).reshape(shape).sqrt().numpy()
+    sloped = [names[axis] for axis in np.flatnonzero(space.coding.is_real)]
+    gradient = None
+    if options.gradients:
+        gradient = model.predict_gradient(X).reshape(*shape, len(sloped)).numpy()
     outputs = layout.output_labels()
     ids = id_columns(table, columns, outputs)
-    write(prediction_csv(X, outputs, mean, np.sqrt(variance), gradient, ids), out)
+    write(prediction_csv(X, outputs, mean, deviation, gradient, sloped, ids), out)
     if options.output:
         tell("note", f"wrote the file {out}; for predict, --output names a file, as --out does")
 
 
-def _warn_of_far_queries(X: pd.DataFrame, runs: Runs) -> None:
-    low, high = (end.numpy() for end in runs.X[0].aminmax(dim=0))
+def _warn_of_far_queries(X: pd.DataFrame, runs: Runs, space: Space) -> None:
+    is_number = ~space.coding.is_level
+    X, known = X.loc[:, is_number], space.coding.values(runs.X[0])[:, is_number]
+    low, high = known.min(0), known.max(0)
     reach = _FAR * (high - low) + 1e-9 * np.abs(high)
     if (far := (X.to_numpy() < low - reach) | (X.to_numpy() > high + reach)).any():
         row, column = np.argwhere(far)[0]

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..support.checks import ArrayLike, as_tensor, require_finite
 from .runs import Runs
+from .spaces_of_runs import require_seen_levels
 
 
 class Queries:
@@ -13,6 +14,8 @@ class Queries:
 
     def __init__(self, Xq: ArrayLike, runs: Runs) -> None:
         layout, d, device = runs.layout, runs.X.shape[-1], runs.X.device
+        has_levels = layout.space is not None and layout.space.coding.levels
+        may_be_unseen = has_levels and not isinstance(Xq, Tensor)  # an optimiser's may mix them
         Xq = as_tensor("Xq", layout.in_input_order("Xq", Xq), device)
         given = tuple(Xq.shape)
         if Xq.ndim < 2:
@@ -23,6 +26,8 @@ class Queries:
                 f"expected (..., q, {d})"
             )
         require_finite("Xq", Xq, Xq.ndim - 2)
+        if may_be_unseen:
+            require_seen_levels(runs, "Xq", Xq)
         self._is_plain = Xq.ndim == 2 and not layout.trials and layout.outputs is None
         if self._is_plain:  # for one point, the rest would take as long as its prediction
             self.flat, self._sets = Xq[None], (1, Xq.shape[0])

@@ -18,7 +18,8 @@ from torch import Tensor
 from ..support.checks import ArrayLike
 from ..support.reporting import import_extra
 from ..support.tensors import permutation, plain_tensors
-from .runs import Runs, check_runs
+from .checking import check_runs
+from .runs import Runs
 
 Total = TypeVar("Total")
 Task = TypeVar("Task")

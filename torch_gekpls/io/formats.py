@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.runs import Layout, Runs
+from ..data.space.space import as_json, from_json
 from ..solvers.protocols import Summary
 from ..state.fit import ADDED_ENTRIES, Fit
 from ..state.settings import Settings
@@ -74,6 +75,7 @@ _SHAPED = {
 _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance")
 # The key of a coarse model's header, and the prefix of its tensors.
 _COARSE = "low_fidelity"
+_SPACE = "space"  # in the header from format 5 on, if the model has one
 
 Contents = tuple[dict[str, Any], dict[str, Tensor]]
 
@@ -86,6 +88,8 @@ def export_state(model: str, state: State) -> Contents:
         "settings": {name: getattr(state.recipe.settings, name) for name in _SETTINGS},
         "layout": {name: getattr(layout, name) for name in _LAYOUT},
     }
+    if layout.space is not None:
+        header[_SPACE] = as_json(layout.space)
     tensors = {f"runs/{name}": getattr(state.runs, name) for name in _RUNS}
     tensors |= {key: fit[name] for key, name in _FLAT.items()}
     tensors |= {key: layout.per_fit(x) for key in _SHAPED if (x := fit[_SHAPED[key]]) is not None}
@@ -116,7 +120,8 @@ class Saved:
             name: tuple(value) if isinstance(value, list) else value
             for name, value in self.header["layout"].items()
         }
-        return Runs(Layout(**layout), **self._group("runs/"))
+        space = from_json(self.header[_SPACE]) if _SPACE in self.header else None
+        return Runs(Layout(**layout, space=space), **self._group("runs/"))
 
     def coarse(self) -> "Saved | None":
         if _COARSE not in self.header:

@@ -16,6 +16,7 @@ from .posterior import Posterior
 
 def describe(state: State) -> str:
     layout, (_, n, d), recipe = state.runs.layout, state.runs.X.shape, state.recipe
+    d = d if layout.space is None else len(layout.space.inputs)
     shape = {"n": n, "d": d, "trials": layout.trials, "outputs": layout.outputs}
     facts: Facts = {name: value for name, value in shape.items() if value}
     if not state.runs.X.is_meta:

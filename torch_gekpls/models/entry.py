@@ -6,9 +6,11 @@ from typing import Any
 import torch
 
 from ..data import sources
+from ..data.checking import check_runs
 from ..data.outliers import without_absurd_runs
-from ..data.runs import Runs, check_runs
+from ..data.runs import Runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
+from ..data.space.space import Space
 from ..fitting.automatic.field import USUAL_LEADERS, Field
 from ..fitting.automatic.fitter import Automatic
 from ..fitting.many_runs.fitter import ManyRuns
@@ -124,11 +126,13 @@ def fit(
     """Fit a surrogate that uses every gradient, with all its settings chosen from the data.
 
     Args:
-        X: points `(..., n, d)`. Leading dimensions are independent trials.
+        X: points `(..., n, d)`. Leading dimensions are independent trials. A data frame's columns
+            of text are categories.
         y: values `(..., n)`, or `(..., n, k)` for k outputs. More than 12 share their work.
             NaN marks an output that is unknown in a run which has others.
         dy: gradients `(..., n, d)`, or `(..., n, k, d)`. NaN marks an unknown derivative.
-        bounds: `(2, d)`, lower then upper; by default the range of X.
+        bounds: a `Space`, with which dy has a column for each real input; or `(2, d)`, lower then
+            upper. By default, the range of X.
         seed: for the subsets on which the choices are made.
         low_fidelity: a fitted model of cheaper runs of the same inputs and outputs. It becomes a
             part of the trend, as far as these runs bear it out.
@@ -161,7 +165,10 @@ def fit(
     exact = solver != AUTO and BACKENDS[solver].exact
     if exact and dy is None and BACKENDS[solver].needs_gradients:
         raise ValueError(f"solver={solver!r} needs dy")
-    source = RunsInDask.of(X, y, dy, bounds) if any(map(is_dask_array, (X, y, dy))) else None
+    is_in_dask = any(map(is_dask_array, (X, y, dy)))
+    if is_in_dask and isinstance(bounds, Space):
+        raise ValueError("Dask arrays take no Space; code them as its columns, and give its bounds")
+    source = RunsInDask.of(X, y, dy, bounds) if is_in_dask else None
     if source is None:
         runs = check_runs(X, y, dy, bounds=bounds)
     else:

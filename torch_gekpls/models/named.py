@@ -6,7 +6,8 @@ Each is a choice of parts. All then predict by eq. 9, or by eq. 25 with derivati
 from dataclasses import fields
 from typing import Any
 
-from ..data.runs import Runs, check_runs, is_learned
+from ..data.checking import check_runs, is_learned
+from ..data.runs import Runs
 from ..fitting.named.fitters import ExactLikelihood, ExactOrBlocks
 from ..fitting.named.metrics import PLS, PerInput, PLSThenPerInput
 from ..fitting.named.observers import AllDerivatives, LargestDerivatives, TaylorPoints, Values

@@ -15,10 +15,8 @@ from ..state.coupling import CoarseModel
 from ..state.fit import Fit
 from ..state.state import State
 from ..support.memory import require_memory
-from ..support.tensors import TINY, in_chunks, not_negative
+from ..support.tensors import in_chunks, not_negative
 from .distributions import ExactNormal
-
-_IMPORTANCE_POINTS = 2000
 
 
 class HeldOut(NamedTuple):
@@ -150,13 +148,6 @@ class Posterior:
         variance[:, rows] = (misses.latent * fit.calibration[:, None] + added) * spread.square()
         results = y - errors, variance, errors
         return HeldOut(*map(state.runs.layout.restore, results))
-
-    def importance(self) -> Tensor:
-        X = self._state.runs.X
-        X = X[:, :: -(-X.shape[1] // _IMPORTANCE_POINTS)]
-        slopes = self.gradient(X) / self._transform.slopes(X)
-        energy = (slopes * self._scaling.slope_unit()).square().mean(1)
-        return energy / energy.sum(-1, keepdim=True).clamp_min(TINY)
 
     def length_scales(self) -> Tensor:
         relative, scaling = self._state.fit.relative_length_scales()[:, None], self._scaling

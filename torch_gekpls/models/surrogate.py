@@ -11,9 +11,11 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..data.checking import check_added_runs
 from ..data.duplicates import conflict_warning
 from ..data.queries import Queries
-from ..data.runs import check_added_runs
+from ..data.space.space import Space
+from ..data.spaces_of_runs import space_of
 from ..fitting.named.diagnostics import collapse_warning, nugget_warning
 from ..fitting.named.fitters import settle
 from ..fitting.named.maximising import STEPS
@@ -38,6 +40,7 @@ from .description import describe
 from .distributions import IndependentOutputs
 from .fingerprint import Fingerprint
 from .frozen import FrozenMean, quick_mean
+from .importance import importance
 from .modules import NoiseLikelihood
 from .posterior import HeldOut, Posterior
 from .prior import is_training_call, prior_of_values, training_rows
@@ -168,6 +171,8 @@ class Surrogate(ExactGP):
         """Write the model, with its data, for `gk.load`. A failed save leaves the old file."""
         if next(self.named_priors(), None):
             warn("the model's priors are not saved, only the parameters that they led to")
+        if (space := self._state.runs.layout.space) is not None and space.functions:
+            warn("the space's rules that are functions are not saved; give next_runs the space")
         write_archive(path, *contents(kind_of(self), current(self)))
 
     # Predictions, which are differentiable in the query.
@@ -187,8 +192,12 @@ class Surrogate(ExactGP):
         )
 
     def predict_gradient(self, Xq: ArrayLike) -> Tensor:
-        """The gradient of the mean, (..., q, d), or (..., q, k, d) with k outputs."""
-        return self._at(Xq, Posterior.gradient)
+        """The gradient of the mean, (..., q, d), or (..., q, k, d) with k outputs.
+
+        With a space it is in the real inputs alone, as `dy` is.
+        """
+        gradient, space = self._at(Xq, Posterior.gradient), self._state.runs.layout.space
+        return gradient if space is None else gradient[..., space.coding.real_columns]
 
     @plain_tensors()
     def as_module(self) -> torch.nn.Module:
@@ -217,7 +226,7 @@ class Surrogate(ExactGP):
 
     def importance(self) -> Tensor:
         """Each input's share of the squared gradient, per range, at the runs, (..., d)."""
-        return self._state.runs.layout.per_fit(Posterior(current(self)).importance())
+        return self._state.runs.layout.per_fit(importance(current(self)))
 
     @property
     def length_scales(self) -> Tensor:
@@ -251,8 +260,15 @@ class Surrogate(ExactGP):
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
-        """The columns of X, if it was a data frame."""
-        return self._state.runs.layout.input_names
+        """The names of its space's inputs, or the columns of X if that was a data frame."""
+        layout = self._state.runs.layout
+        return layout.input_names if layout.space is None else tuple(layout.space.inputs)
+
+    @property
+    def space(self) -> Space | None:
+        """The one that it was given, or that the text in X implied."""
+        runs = self._state.runs
+        return None if runs.layout.space is None else space_of(runs)
 
     @property
     def output_names(self) -> tuple[str, ...] | None:

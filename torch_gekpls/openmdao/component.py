@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from openmdao.api import ExplicitComponent
 
+from ..data.spaces_of_runs import space_of
+from ..models.posterior import Posterior
 from ..models.surrogate import Surrogate, current
 from ..support.reporting import listed
 
@@ -19,7 +21,7 @@ class SurrogateComp(ExplicitComponent):
 
     It maps "x" to "y", or has a variable for each column name that the model knows. With a
     `vec_size` above one, every variable has that leading dimension. `units` gives, by variable,
-    those in which the model was fitted.
+    those in which the model was fitted. A category is a discrete input, which holds its level.
     """
 
     def initialize(self) -> None:
@@ -32,8 +34,13 @@ class SurrogateComp(ExplicitComponent):
         runs = current(model).runs
         if runs.layout.trials:
             raise ValueError("model holds a batch of trials; SurrogateComp takes a single one")
-        k, _, d = runs.X.shape
-        self._columns = _variables(model.input_names, "x", d)
+        self._coding, k = space_of(runs).coding, len(runs.X)
+        named = _variables(model.input_names, "x", len(self._coding.names))
+        self._levels = {x: own[0] for x, own in named.items() if own[0] in self._coding.levels}
+        self._columns = {name: own for name, own in named.items() if name not in self._levels}
+        for name, axis in self._levels.items():
+            first = self._coding.levels[axis][0]
+            self.add_discrete_input(name, first if size == 1 else [first] * size)
         self._results = _variables(model.output_names, "y", k)
         units, names = self.options["units"], [*self._columns, *self._results]
         if unknown := [name for name in units if name not in names]:
@@ -50,16 +57,18 @@ class SurrogateComp(ExplicitComponent):
             rows, cols = point * len(outputs) + row, point * len(inputs) + column
             self.declare_partials(of, wrt, rows=rows, cols=cols)
 
-    def compute(self, inputs: Any, outputs: Any, *_: Any) -> None:
+    def compute(self, inputs: Any, outputs: Any, levels: Any = None, *_: Any) -> None:
         X = self._points(inputs)
-        mean = self.options["model"].predict(X.real).cpu().numpy().reshape(len(X), -1)
+        mean = (
+            self.options["model"].predict(self._coded(X, levels)).cpu().numpy().reshape(len(X), -1)
+        )
         if self.under_complex_step:
-            mean = mean + 1j * (self._gradient(X) @ X.imag[..., None])[..., 0]
+            mean = mean + 1j * (self._gradient(X, levels) @ X.imag[..., None])[..., 0]
         for name, columns in self._results.items():
             outputs[name] = mean[:, columns].reshape(outputs[name].shape)
 
-    def compute_partials(self, inputs: Any, partials: Any, *_: Any) -> None:
-        gradient = self._gradient(self._points(inputs))
+    def compute_partials(self, inputs: Any, partials: Any, levels: Any = None) -> None:
+        gradient = self._gradient(self._points(inputs), levels)
         for of, outputs, wrt, columns in self._pairs():
             partials[of, wrt] = gradient[:, outputs[:, None], columns].ravel()
 
@@ -67,11 +76,26 @@ class SurrogateComp(ExplicitComponent):
         return ((*of, *wrt) for of in self._results.items() for wrt in self._columns.items())
 
     def _points(self, inputs: Any) -> np.ndarray:
-        return np.hstack([inputs[x].reshape(self.options["vec_size"], -1) for x in self._columns])
+        """With a zero for each category."""
+        size, kind = self.options["vec_size"], complex if self.under_complex_step else float
+        X = np.zeros((size, len(self._coding.names)), dtype=kind)
+        for name, columns in self._columns.items():
+            X[:, columns] = inputs[name].reshape(size, -1)
+        return X
 
-    def _gradient(self, X: np.ndarray) -> np.ndarray:
-        gradient = self.options["model"].predict_gradient(X.real).cpu().numpy()
-        return gradient.reshape(len(X), -1, X.shape[1])
+    def _coded(self, X: np.ndarray, levels: Any) -> np.ndarray:
+        designs = X.real.astype(object) if self._levels else X.real
+        for name, axis in self._levels.items():
+            designs[:, axis] = levels[name]
+        return self._coding.encoded("the component", designs)
+
+    def _gradient(self, X: np.ndarray, levels: Any) -> np.ndarray:
+        """(size, k, m). A count is a number to OpenMDAO, so it gets the mean's slope too."""
+        state, coding = current(self.options["model"]), self._coding
+        coded = state.runs.X.new_tensor(self._coded(X, levels)).expand(len(state.runs.X), -1, -1)
+        gradient = Posterior(state).gradient(coded).transpose(0, 1).cpu().numpy()
+        first_columns = np.unique(coding.source, return_index=True)[1]
+        return gradient[..., first_columns] * ~coding.is_level
 
 
 def _variables(names: tuple[str, ...] | None, default: str, count: int) -> _Variables:

@@ -151,3 +151,4 @@ RUNS_BEFORE_JUDGING = 3
 DEFAULT_TOLERANCE = 1e-6
 LEAST_DEFAULT_RUNS, DEFAULT_RUNS_PER_INPUT = 200, 20
 FAILURES_AT_START = 20  # by then the scatter around x0 has grown to many times its size
+MANY_FAILURES = 5  # the user is told if they are most of the runs; fewer are usual at first

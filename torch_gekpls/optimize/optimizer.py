@@ -13,7 +13,7 @@ from ..support.files import PathLike, check_writable
 from ..support.reporting import listed, warn
 from .checkpoint import check_same_problem, problem_tensors, read_checkpoint, write_checkpoint
 from .consistency import contradiction
-from .constants import DEFAULT_TOLERANCE, MOST_AT_ONCE
+from .constants import DEFAULT_TOLERANCE, MANY_FAILURES, MOST_AT_ONCE
 from .history import History
 from .problem import limits_of, numbers, read_problem, shaped
 from .responses import read_runs
@@ -42,7 +42,8 @@ class Optimizer:
 
     Args:
         x0: The first design, (d,). By default, the middle of the bounds.
-        bounds: As in `scipy.optimize.minimize`. No design leaves them.
+        bounds: As in `scipy.optimize.minimize`; or a `Space`, whose real inputs are then x, and
+            whose others must be fixed. No design leaves them.
         constraints: As in `scipy.optimize.minimize`. No design breaks a `LinearConstraint`. The
             others need no function if `tell` is given their values.
         tol: Of the optimality test; 1e-6 by default.
@@ -50,6 +51,8 @@ class Optimizer:
         seed: Makes the random choices repeatable.
         checkpoint: A file that is written after each `tell`, and resumed from if it exists.
     """
+
+    _has_told_of_failures = False
 
     def __init__(
         self,
@@ -147,6 +150,9 @@ class Optimizer:
             self._listing = replace(self._listing, sizes=tuple(sizes))
         if self._checkpoint is not None:
             self.save(self._checkpoint)
+        if not self._has_told_of_failures and (doubt := self._many_failures()):
+            self._has_told_of_failures = True
+            warn(doubt)
         if outside := [
             len(history) + i for i, x in enumerate(designs) if not history.region.holds(x)
         ]:
@@ -154,6 +160,16 @@ class Optimizer:
                 f"runs {listed(outside)}, counted from 0, lie outside the bounds or the linear "
                 "constraints, so none of them can be the result"
             )
+
+    def _many_failures(self) -> str | None:
+        failed = self._state.history.failed
+        count = int(failed.sum())
+        if count < MANY_FAILURES or 2 * count <= len(failed):
+            return None
+        return (
+            f"{count} of {len(failed)} runs have failed. If you can say which designs are valid, "
+            "a rule would save those runs: a linear constraint, or a rule of a Space"
+        )
 
     def _expect(self, designs: np.ndarray) -> None:
         """Count designs (p, d) that were not asked for as pending."""
@@ -202,11 +218,12 @@ class Optimizer:
             best["x"] = history.region.start.clone()
         else:
             best = {name: column[run].clone() for name, column in columns.items()}
+        doubts = self._contradiction(), self._many_failures()
         return OptimizeResult(
             **{name: x.numpy() if x.ndim else float(x) for name, x in best.items()},
             success=status.success,
             status=status.value,
-            message="; ".join(filter(None, [status.message, self._contradiction()])),
+            message="; ".join(filter(None, [status.message, *doubts])),
             multipliers=self._multipliers(run),
             nfev=len(history),
             njev=len(history),

@@ -10,10 +10,12 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 from torch import Tensor
 
+from ..data.space.space import Space
 from ..support.checks import ArrayLike, as_tensor, one_of, require_finite
 from ..support.reporting import warn
 from .listing import Listing
 from .region import Limits, Region
+from .spaces import in_scipys_terms
 
 
 def numbers(name: str, value: ArrayLike) -> Tensor:
@@ -56,21 +58,28 @@ def limits_of(constraints: Sequence[Nonlinear], sizes: Sequence[int]) -> Limits:
 def read_problem(
     x0: ArrayLike, bounds: Any, constraints: Any
 ) -> tuple[Region, list[Nonlinear], Listing]:
+    single = isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint)
+    constraints = [constraints] if single else [] if constraints is None else [*constraints]
+    if isinstance(bounds, Space):
+        x0, bounds, constraints = in_scipys_terms(x0, bounds, constraints)
     start = None if x0 is None else torch.atleast_1d(numbers("x0", x0))
     if start is not None:
         if start.ndim != 1 or not len(start):
             raise ValueError(f"x0 has shape {tuple(start.shape)}; expected (d,)")
         require_finite("x0", start, -1)
     box = _bounds(bounds, None if start is None else len(start))
+    if _suits_rows(bounds, box, start):
+        (a, c), (b, d) = box.lower.tolist(), box.upper.tolist()
+        warn(
+            f"bounds is read as a pair for each input: {a:g} to {b:g}, and {c:g} to {d:g}. If you "
+            f"meant {a:g} to {c:g}, and {b:g} to {d:g}, transpose it or give a Space"
+        )
     start = (box.lower + box.upper) / 2 if start is None else start
     if not start.isfinite().all():
         raise ValueError("x0 is needed, unless every input has two finite bounds")
     matrix, limits, nonlinear = start.new_empty(0, len(start)), limits_of([], []), []
-    single = isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint)
     listed: list[int | None] = []
-    for index, given in enumerate(
-        [constraints] if single else () if constraints is None else constraints
-    ):
+    for index, given in enumerate(constraints):
         name = "constraints" if single else f"constraints[{index}]"
         if isinstance(given, LinearConstraint):
             rows = torch.atleast_2d(numbers(f"{name}.A", given.A))
@@ -87,6 +96,20 @@ def read_problem(
     ):
         raise ValueError("the linear constraints and the bounds contradict each other")
     return region, nonlinear, Listing(tuple(listed))
+
+
+def _suits_rows(bounds: Any, box: Limits, start: Tensor | None) -> bool:
+    """Whether two pairs are more likely a row of lower bounds and one of upper, as in `gk.fit`."""
+    if len(box.lower) != 2 or bounds is None or isinstance(bounds, Bounds):
+        return False
+    lower, upper = torch.stack([box.lower, box.upper], 1)
+    if not (lower < upper).all() or lower[1] == upper[0]:
+        return False
+    if start is not None:
+        is_within_pairs = torch.equal(box.nearest(start), start)
+        if is_within_pairs != torch.equal(start.clamp(lower, upper), start):
+            return not is_within_pairs
+    return isinstance(bounds, Tensor)  # SciPy's pairs are seldom one
 
 
 def _bounds(bounds: Any, d: int | None) -> Limits:

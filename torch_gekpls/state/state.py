@@ -13,10 +13,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data import sources
+from ..data.checking import require_values
 from ..data.consistency import gradient_warning
 from ..data.duplicates import merge_duplicates, required_noise
 from ..data.observations import Observations
-from ..data.runs import Layout, Runs, require_values
+from ..data.runs import Runs
 from ..data.scaling import Scaling
 from ..data.sources import RunsInDask, RunsInMemory
 from ..kernels.trends import CONSTANT, TRENDS, checked_levels, highest_level, term_count
@@ -215,7 +216,8 @@ class State:
             return self
         layout = self.runs.layout  # with several outputs, each that is left counts as one
         count = len(trials.numbers)
-        layout = Layout((), count) if (layout.outputs or 1) > 1 else Layout((count,), None)
+        trial_shape, outputs = ((), count) if (layout.outputs or 1) > 1 else ((count,), None)
+        layout = replace(layout, trials=trial_shape, outputs=outputs, output_names=None)
         runs = replace(trials.of(self.runs), layout=layout)
         return State(self.recipe, runs, trials.of(self.conflicts), trials.of(self.fit))
 

@@ -1,7 +1,7 @@
 """Turns what the user passes into float64 tensors and options, or says what is wrong with it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .reporting import warn
 from .tensors import is_transformed, plain_tensors, untransformed
 
 ArrayLike = Any
+_CHANCE_OF_PAIRS = 0.05  # so that under one design in twenty draws a needless warning
 
 
 def as_tensor(name: str, value: ArrayLike, device: torch.device | None = None) -> Tensor:
@@ -123,16 +125,42 @@ def check_bounds(bounds: ArrayLike, X: Tensor) -> Tensor:
             f"bounds encloses X only when transposed, like SMT's (d, 2) xlimits; {expected}. "
             "Pass bounds.T"
         )
-    box = box.expand(*X.shape[:-2], 2, d)
+    checked = check_box(box, X)
+    if box.shape == (2, 2) and _suits_pairs(box, X):
+        warn_of_pairs(box)
+    return checked
+
+
+def check_box(box: Tensor, X: Tensor, names: Sequence[str] | None = None) -> Tensor:
+    """Bounds whose shape is right, with the leading dimensions of X."""
+    box = box.expand(*X.shape[:-2], 2, X.shape[-1])
     lower, upper = box.unbind(-2)
     bad = (lower > upper) | ((lower == upper) & (X.amax(-2) > X.amin(-2)))
     if bad.any():
         index = tuple(bad.nonzero()[0].tolist())
+        label = names[index[-1]] if names else f"input {index[-1]}"
         raise ValueError(
-            f"bounds is reversed or empty for input {index[-1]}: the lower bound "
+            f"bounds is reversed or empty for {label}: the lower bound "
             f"{lower[index].item():g} is not below the upper bound {upper[index].item():g}"
         )
     return box
+
+
+def _suits_pairs(box: Tensor, X: Tensor) -> bool:
+    """Whether the runs keep to the box of the other reading, as they would hardly do by chance."""
+    if not _encloses(box.mT, X):
+        return False
+    share = float((box.diff(dim=1).prod() / box.diff(dim=0).prod()).nan_to_num(1.0, 1.0))
+    return share < 1 and share ** X[..., 0].numel() < _CHANCE_OF_PAIRS
+
+
+def warn_of_pairs(box: Tensor) -> None:
+    (a, b), (c, d) = box.tolist()
+    warn(
+        f"bounds is read as a row of lower bounds and a row of upper bounds: {a:g} to {c:g}, and "
+        f"{b:g} to {d:g}. If you meant {a:g} to {b:g}, and {c:g} to {d:g}, transpose it or give a "
+        "Space"
+    )
 
 
 def _encloses(box: Tensor, X: Tensor) -> bool:

@@ -19,7 +19,7 @@ from ...data.outliers import (
     without_absurd_runs,
     without_failed_adjoints,
 )
-from ...data.runs import Layout, Runs
+from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...solvers.protocols import Job
@@ -160,7 +160,10 @@ class _Found:
         """The model of each of these outputs, which are of different trials."""
         state = self._apart(fits)
         if len(fits) > 1:
-            state = state.with_runs(replace(state.runs, layout=Layout((len(fits),), None)))
+            layout = replace(
+                state.runs.layout, trials=(len(fits),), outputs=None, output_names=None
+            )
+            state = state.with_runs(replace(state.runs, layout=layout))
         with silenced():
             batch = best_model(state, self._seed)
         if len(fits) == 1:

@@ -28,7 +28,37 @@ def probes(runs: Runs, seed: int) -> Tensor:
     independent = draws[1].expand(len(X), -1, -1).gather(2, own_ranks)
     chance = _share_by_chance(scores)[:, None, None]
     shares = torch.special.ndtr(chance.sqrt() * independent + (1 - chance).sqrt() * correlated)
-    return _quantiles(_with_ends(ordered, runs.bounds), shares)
+    points = _quantiles(_with_ends(ordered, runs.bounds), shares)
+
+    # No design lies between two levels, where a trend may be quite unknown.
+    for is_own in _stepped_inputs(runs):
+        rows = torch.randint(n, (PROBES,), generator=generator, device="cpu").to(X.device)
+        points = X[:, rows].where(is_own, points)
+    return points
+
+
+def _stepped_inputs(runs: Runs) -> list[Tensor]:
+    """The columns of each count or category, as masks (B, 1, d).
+
+    Without a space, the switches of 0 or 1 that have no derivative stand for one category.
+    """
+    X, space = runs.X, runs.layout.space
+    if space is not None:
+        source, stepped = X.new_tensor(space.coding.source), (~space.coding.is_real).nonzero()[0]
+        return [(source == int(axis)).expand_as(X[:, :1]) for axis in stepped]
+    is_switch = ((X == 0) | (X == 1)).all(1, keepdim=True)
+    if runs.dy is not None:
+        is_switch &= ~runs.dy.nan_to_num(0.0).any(1, keepdim=True)
+    # With no other input, the probes would be the runs themselves.
+    return [is_switch & ~is_switch.all(-1, keepdim=True)]
+
+
+def declared_logarithms(runs: Runs) -> Tensor:
+    """(B, 1, d): the inputs that the space calls logarithmic."""
+    row, space = runs.X[:, :1], runs.layout.space
+    if space is None:
+        return torch.zeros_like(row, dtype=torch.bool)
+    return row.new_tensor(space.coding.is_log[space.coding.source]).bool().expand_as(row)
 
 
 def spans_decades(X: Tensor) -> Tensor:

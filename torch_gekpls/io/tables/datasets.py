@@ -4,12 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from ...data.runs import MOST_SEPARATE_OUTPUTS
 from ...support.reporting import listed, warn
+from .designs import Declared, categories, designs_in, positions
 from .gradients import Selection, paired
 from .numbers import UNSAVED_FORMULA, is_missing
 from .pairing import carries_name
@@ -32,6 +34,7 @@ def training_data(
     gradient_table: Table | None = None,
     keep_failed: bool = False,
     output_table: Table | None = None,
+    declared: Declared | None = None,
 ) -> Dataset:
     """Select and pair the columns. Runs that have no output are left out, or kept with NaN."""
     results = output_table or table
@@ -70,12 +73,16 @@ def training_data(
         )
     input_names, output_names = names_of(table, input_columns), names_of(results, output_columns)
     sound = _successful_rows(results, output_columns, keep_failed)
+    declared = declared or Declared()
+    worded = categories(table, input_columns, sound, declared)
+    numeric = [axis for axis in range(len(input_columns)) if axis not in worded]
     rows = sound
-    if keep_failed:  # a failed run is of use if its design can be read
-        rows = np.union1d(sound, np.flatnonzero(np.isfinite(table.numbers(input_columns)).all(1)))
-    X = pd.DataFrame(table.checked_numbers(input_columns, sound), columns=input_names, copy=False)
+    if keep_failed and numeric:  # a failed run is of use if its design can be read
+        is_readable = np.isfinite(table.numbers([input_columns[axis] for axis in numeric])).all(1)
+        rows = np.union1d(sound, np.flatnonzero(is_readable))
+    X = designs_in(table, input_columns, input_names, worded, sound)
     if len(rows) > len(sound):
-        X = pd.DataFrame(table.numbers(input_columns, rows), columns=input_names)
+        X = designs_in(table, input_columns, input_names, worded, rows, checks=False)
     # A warning about a run then names its place in the file.
     places = results.cells.index[rows]
     y, succeeded = pd.DataFrame(np.nan, places, output_names), np.searchsorted(rows, sound)
@@ -86,8 +93,17 @@ def training_data(
     if not groups:
         return Dataset(X, y, None, [])
     is_listed = bool(selectors) and not any(map(_is_pattern, selectors))
-    selections = Selection(table, input_columns), Selection(results, output_columns)
-    found = paired(source, groups, *selections, is_listed)
+    counts = positions(table, input_columns, declared.counts)
+    real = [axis for axis in numeric if axis not in counts]
+
+    def paired_with(axes: list[int]) -> list[dict[int, int]]:
+        own = Selection(table, [input_columns[axis] for axis in axes])
+        found = paired(source, groups, own, Selection(results, output_columns), is_listed)
+        return [{axes[place]: column for place, column in pairs.items()} for pairs in found]
+
+    # A table may have derivatives in the counts, or only in the real inputs.
+    has_all = len({*chain(*groups)}) >= len(numeric) * len(output_columns)
+    found = paired_with(numeric if has_all else real)
     # Stored by column, as pandas has them, since to transpose takes as long as to parse.
     dy, pairing = np.full((X.shape[1], *y.shape[::-1]), np.nan).T, []
     slopes = iter(_derivatives(source, found, sound, is_known).T)
@@ -99,7 +115,10 @@ def training_data(
             taken = {*input_names, *names}
             _doubt_owner(names, output_names[output], [x for x in results.names if x not in taken])
         pairing.append({input_names[axis]: source.names[columns[axis]] for axis in sorted(columns)})
-    if not keep_failed and (absent := X.columns[np.isnan(dy).all(0).any(0)].tolist()):
+    absent = [input_names[axis] for axis in real if np.isnan(dy[..., axis]).all(0).any()]
+    if worded:  # whole numbers beside a category are taken for counts
+        absent = [name for name in absent if (X[name] % 1).any()]
+    if not keep_failed and absent:
         count = f"{len(absent)} of the inputs ({listed(absent)})"
         warn(f"{source.path} has no derivative at all for {count}")
     return Dataset(X, y, dy, pairing)

@@ -67,27 +67,30 @@ def prediction_csv(
     mean: np.ndarray,
     deviation: np.ndarray,
     gradient: np.ndarray | None,
+    sloped: Sequence[str],
     ids: pd.DataFrame,
 ) -> str:
     """The inputs, then each output's mean (q, k), standard deviation and gradient (q, k, d).
 
-    The ids come last, so that the others keep their positions.
+    The gradient is in the inputs `sloped`. The ids come last, so the others keep their places.
     """
-    names, blocks = list(X.columns), [X.to_numpy()]
+    names, blocks = list(X.columns), []
     for index, output in enumerate(outputs):
         names += [f"{output}_mean", f"{output}_std"]
         blocks += [mean[:, index], deviation[:, index]]
         if gradient is not None:
-            names += [f"d{output}/d{name}" for name in X.columns]
+            names += [f"d{output}/d{name}" for name in sloped]
             blocks.append(gradient[:, index])
-    return csv_text(names, np.column_stack(blocks), ids)
+    parts = X.reset_index(drop=True), pd.DataFrame(np.column_stack(blocks)), ids
+    return csv_text([*names, *ids.columns], pd.concat(parts, axis=1, ignore_index=True))
 
 
-def csv_text(names: Sequence[str], numbers: np.ndarray, words: pd.DataFrame | None = None) -> str:
+def csv_text(names: Sequence[str], cells: np.ndarray | pd.DataFrame) -> str:
     """With every digit."""
-    frame = pd.DataFrame(numbers)
-    if words is not None and words.shape[1]:
-        frame, names = pd.concat([frame, words.map(_inert)], axis=1), [*names, *words.columns]
+    frame = pd.DataFrame(cells).set_axis(range(len(names)), axis=1)
+    for column, dtype in frame.dtypes.items():
+        if dtype.kind not in "fiub":
+            frame[column] = [_inert(str(cell)) for cell in frame[column]]
     return frame.to_csv(header=[*map(_inert, names)], index=False, lineterminator="\n")
 
 

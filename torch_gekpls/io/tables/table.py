@@ -213,6 +213,15 @@ class Table:
         self.reject(bad, columns, rows, "is not a finite number")
         return values
 
+    def words(self, column: int, rows: Rows = slice(None)) -> list[str]:
+        """A category's levels as the file has them, so that "none" stays one."""
+        places = np.arange(len(self.cells))[rows]
+        words = [self.text(row, [column])[0].strip() for row in places]
+        is_lost = self.cells.iloc[rows, column].isna().to_numpy() & (self.written is None)
+        is_empty = np.array([not word for word in words], dtype=bool)
+        self.reject((is_lost | is_empty)[:, None], [column], rows, "names no level")
+        return words
+
     def _reject_short_lines(self, rows: Rows) -> None:
         last = self.cells.iloc[rows, -1]
         for line in last.index[last.isna()] if self.written else ():

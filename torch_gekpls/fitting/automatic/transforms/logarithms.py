@@ -13,7 +13,7 @@ from torch import Tensor
 from ....data.runs import Runs
 from ....support.tensors import TINY, known_mean
 from ...likelihood.priors import EVIDENCE, EVIDENCE_PER_ROW, RANGES
-from ..region import spans_decades
+from ..region import declared_logarithms, spans_decades
 from .transform import Transform, may_warp
 
 
@@ -41,7 +41,7 @@ def evident_logarithms(runs: Runs, given: Transform) -> Transform:
 
 def over_decades(runs: Runs, found: Transform) -> Transform:
     """Only those of the `found` logarithms that a user would have taken by hand, and its gains."""
-    is_logged = spans_decades(runs.X) & (found.powers < 0.5)
+    is_logged = (spans_decades(runs.X) | declared_logarithms(runs)) & (found.powers < 0.5)
     return replace(found, powers=(~is_logged).double(), tilt=torch.zeros_like(found.tilt))
 
 

@@ -13,6 +13,7 @@ from ...likelihood.priors import EVIDENCE, EVIDENCE_PER_ROW
 from ...likelihood.search import Search, best_start
 from ..contest import Contest
 from ..judging import Searched
+from ..region import declared_logarithms
 from ..trends import ROWS_PER_TERM
 from .likelihood import TransformLikelihood
 from .logarithms import evident_logarithms, likely_logarithms
@@ -34,7 +35,9 @@ class Proposal:
 def guessed_transform(contest: Contest) -> Transform:
     """Projected blocks cannot move a power, since that would move their span."""
     guess = evident_logarithms if contest.blocks.is_projected else likely_logarithms
-    return guess(contest.runs, contest.as_given())
+    found = guess(contest.runs, contest.as_given())
+    is_declared = declared_logarithms(contest.runs) & (found.floors != 0)
+    return replace(found, powers=found.powers.masked_fill(is_declared, 0.0))
 
 
 def likeliest_transform(contest: Contest, untransformed: Searched) -> Proposal:
