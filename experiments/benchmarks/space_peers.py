@@ -1,4 +1,4 @@
-"""Other libraries on the studies of `spaces.py`. Each returns the results of its runs, (n, k)."""
+"""Other libraries on the studies of `spaces.py`. A search returns the results of its runs."""
 
 from __future__ import annotations
 
@@ -28,6 +28,18 @@ def smt_space(space: Space, seed: int = 0) -> object:
         return make(kind.low, kind.high)  # type: ignore[attr-defined]
 
     return smt.DesignSpace([*map(variable, space.inputs.values())], seed=seed)
+
+
+def mixed_kriging(space: Space, X: pd.DataFrame, y: np.ndarray, asked: pd.DataFrame) -> np.ndarray:
+    """SMT's predictions, with a length scale for each level."""
+    models = import_extra("smt.surrogate_models", "bench")
+    kernel = models.MixIntKernelType.CONT_RELAX
+    kriging = models.KRG(
+        design_space=smt_space(space), categorical_kernel=kernel, print_global=False
+    )
+    kriging.set_training_values(space.coding.values(space.encode(X)), y)
+    kriging.train()
+    return kriging.predict_values(space.coding.values(space.encode(asked)))[:, 0]
 
 
 def mixed_ego(study: Study, seed: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 import torch_gekpls as gk
-from torch_gekpls.design import latin_hypercube, next_runs
+from torch_gekpls.design import Categorical, Space, latin_hypercube, next_runs
 
 from ..machine import describe
 from ..markdown import table
@@ -23,6 +23,7 @@ from .space_problems import FRONTS, MINIMA, MIXED, Study
 FIRST, BATCH, BATCHES = 20, 4, 10
 _BEYOND_NADIR = 0.1  # of the true front's extent: where the hypervolume is measured from
 _RESTARTS = 30  # of SLSQP, for the optimum of a function with several minima
+_FITTED_RUNS, _TEST_RUNS, _TEST_SEED = 30, 500, 1_000_000
 _KEPT = 1e-6  # a limit or a rule counts as kept to within this
 
 
@@ -143,6 +144,29 @@ def _minima(name: str, options: argparse.Namespace) -> list:
     return _row(name, MINIMA[name], score, space_peers.log_expected_improvement, options)
 
 
+def _errors(name: str, options: argparse.Namespace) -> list:
+    """Of one model, of a model for each level, and of SMT's; on 30 runs, as means of the seeds."""
+    study = MIXED[name]
+    space, asked = study.space, latin_hypercube(_TEST_RUNS, study.space, _TEST_SEED)
+    (category,) = (x for x, kind in space.inputs.items() if isinstance(kind, Categorical))
+    rest = Space({x: kind for x, kind in space.inputs.items() if x != category})
+    actual, errors = study.run(asked)[0][:, 0], []
+    for seed in options.seeds:
+        X = latin_hypercube(_FITTED_RUNS, space, seed)
+        y, dy = (part[:, 0] for part in study.run(X))
+        apart = np.empty(len(asked))
+        for level in X[category].unique():
+            own, there = X[category] == level, asked[category] == level
+            apart[there] = gk.fit(X[own], y[own], dy[own], rest).predict(asked[there])
+        together = [gk.fit(X, y, slopes, space).predict(asked).numpy() for slopes in (dy, None)]
+        theirs = space_peers.mixed_kriging(space, X, y, asked)
+        found = [
+            np.sqrt(np.mean((x - actual) ** 2)) for x in (together[0], apart, together[1], theirs)
+        ]
+        errors.append(np.array(found) / actual.std())
+    return [name + ", held out" * study.is_held_out, *np.mean(errors, 0)]
+
+
 def batch_time() -> str:
     """With 60 runs, as at the end of a study."""
     study = FRONTS["concave, d=20"]
@@ -167,7 +191,7 @@ _TABLES = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [*MIXED, *FRONTS, *MINIMA, "time"]
+    names = [*MIXED, *FRONTS, *MINIMA, "errors", "time"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="PROBLEM")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--peers", action="store_true", help="which take far longer")
@@ -177,6 +201,9 @@ def main() -> None:
     for studies, row, header in _TABLES:
         if rows := [row(name, options) for name in studies if name in options.only]:
             print(table(["Problem", *header], rows), flush=True)
+    if "errors" in options.only:
+        rows = [_errors(name, options) for name, study in MIXED.items() if not study.limited]
+        print(table(["Problem", "NRMSE", "A model for each level", "Values alone", "SMT"], rows))
     if "time" in options.only:
         print(batch_time())
 

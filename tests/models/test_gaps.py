@@ -67,6 +67,8 @@ def test_sheared_gradients_follow_the_chain_rule():
     shear[3] += 3 * uniform(18).index_fill(0, torch.tensor(3), 0.0)
     scaling = replace(Scaling.of(runs), rotation=shear[None])
 
+    assert scaling.rotates.all()  # or else `as_module` would leave the shear out
+
     def in_new_axes(u):
         x = u @ shear.inverse() * scaling.width[0] + scaling.centre[0]
         return scaling.values(slanted(x)[None])[0]

@@ -1,5 +1,6 @@
 """Models of counts and categories, with each of their hosts."""
 
+import itertools
 import json
 import pickle
 from functools import cache
@@ -67,8 +68,8 @@ def test_levels_share_what_they_have_in_common():
 def test_gradients_are_of_the_real_inputs_and_importance_of_all():
     model, x = fitted(), Xq[:6]
     for axis, name in enumerate(["a", "b"]):
-        ahead, behind = (model.predict(x.assign(**{name: x[name] + h})) for h in (1e-4, -1e-4))
-        close(model.predict_gradient(x)[:, axis], (ahead - behind) / 2e-4, 1e-4)
+        ahead, behind = (model.predict(x.assign(**{name: x[name] + h})) for h in (1e-3, -1e-3))
+        close(model.predict_gradient(x)[:, axis], (ahead - behind) / 2e-3, 1e-4)
     assert model.predict_gradient(x).shape == (6, 2) and model.input_names == tuple(SPACE.inputs)
     material, a, ribs, _ = model.importance()
     assert a > material > 0.02 and 0 < ribs < a and model.importance().sum() == pytest.approx(1)
@@ -169,6 +170,16 @@ def test_a_slice_shows_levels_with_a_narrow_band():
     assert plots.plot_slice(fitted(), "b", through=Xq.iloc[0]).axes[0].get_xscale() == "log"
     names = plots.plot_summary(fitted()).axes[1].get_yticklabels()
     assert {label.get_text() for label in names} == {*SPACE.inputs}
+
+
+@pytest.mark.parametrize("drops_one", [False, True])
+def test_so_does_a_slice_of_switches_that_were_coded_by_hand(drops_one):
+    coded, (y, dy) = pd.get_dummies(X, drop_first=drops_one, dtype=float), simulate(X)
+    slopes = np.full(coded.shape, np.nan)
+    slopes[:, [0, 2]] = dy
+    model = gk.Kriging(coded, y, trend="linear").fit(), gk.fit(coded, y, slopes)
+    for one, along in itertools.product(model, ["a", "material_ti"]):
+        assert np.ptp(plots.plot_slice(one, along).axes[0].get_ylim()) < 3 * np.ptp(y)
 
 
 def test_a_regressor_takes_text():

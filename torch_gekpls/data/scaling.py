@@ -41,10 +41,10 @@ class Scaling:
 
     @property
     def rotates(self) -> Tensor:
-        """(B,)."""
+        """(B,): whether its axes are other than the inputs' own."""
         if self.rotation is None:
             return torch.zeros_like(self.shift[:, 0], dtype=torch.bool)
-        return (self.rotation.diagonal(0, 1, 2) != 1).any(-1)
+        return (self.rotation != torch.ones_like(self.centre[:, 0]).diag_embed()).flatten(1).any(1)
 
     @cached_property
     def bends(self) -> bool:

@@ -41,8 +41,10 @@ def plot_slice(
     runs = coding.values(state.runs.X[0])
     is_stepped = _are_stepped(coding, runs)
     places = _steps(coding, runs, axis) if is_stepped[axis] else _line(state, coding, axis)
-    point = _middle(runs, is_stepped) if through is None else _given(state, coding, through)
-    values = np.tile(point, (len(places), 1))
+    if through is None:
+        values = _middles(runs, is_stepped, coding.is_real, axis, places)
+    else:
+        values = np.tile(_given(state, coding, through), (len(places), 1))
     values[:, axis] = places
     line = coding.coded(torch.from_numpy(values).to(state.runs.X))
     mean = column(model.predict(line), output)
@@ -90,14 +92,25 @@ def _line(state: State, coding: Coding, axis: int) -> np.ndarray:
     return coding.values(ranges[0])[:, axis]
 
 
-def _middle(runs: np.ndarray, is_stepped: np.ndarray) -> np.ndarray:
-    """The runs' mean, with the counts and levels that most of them share."""
-    if not is_stepped.any():
-        return runs.mean(0)
-    kinds, counts = np.unique(runs[:, is_stepped], axis=0, return_counts=True)
-    point = runs.mean(0)
-    point[is_stepped] = kinds[counts.argmax()]
-    return point
+def _middles(
+    runs: np.ndarray, is_stepped: np.ndarray, is_real: np.ndarray, axis: int, places: np.ndarray
+) -> np.ndarray:
+    """For each place, the runs' mean, with the counts and levels that most of them share.
+
+    Switches may stand for one category, so they come only in combinations that some run has.
+    """
+    points = np.tile(runs.mean(0), (len(places), 1))
+    others = is_stepped & (np.arange(len(is_stepped)) != axis)
+    if not others.any():
+        return points
+    kinds, labels = np.unique(runs[:, others], axis=0, return_inverse=True)
+    is_kind = labels.reshape(-1, 1) == np.arange(len(kinds))  # (n, kinds)
+    goes_with = np.ones((len(places), len(kinds)), dtype=bool)
+    if is_stepped[axis] and is_real[axis]:
+        goes_with = (runs[:, axis] == places[:, None]) @ is_kind
+    merit = len(runs) * goes_with.sum(0) + is_kind.sum(0)  # first, those that suit every place
+    points[:, others] = kinds[(merit * goes_with).argmax(1)]
+    return points
 
 
 def _given(state: State, coding: Coding, through: ArrayLike) -> np.ndarray:
