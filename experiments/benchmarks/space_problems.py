@@ -131,6 +131,18 @@ def _sphere(d: int) -> Study:
 
     angles = np.linspace(0, math.pi / 2, 2000)
     front = np.c_[np.cos(angles), np.sin(angles)]
+    return Study(_unit_box(d), function, front=front)
+
+
+def _two_wells(d: int) -> Study:
+    """Fonseca and Fleming's concave front, along the diagonal between two wide wells."""
+
+    def function(x: Tensor, _: pd.DataFrame) -> Tensor:
+        squares = [6 * (x - centre).square().mean(1) for centre in (0.2, 0.8)]
+        return 1 - (-torch.stack(squares, 1)).exp()
+
+    along = np.linspace(0.2, 0.8, 2000)[:, None]
+    front = 1 - np.exp(-6 * (along - [0.2, 0.8]) ** 2)
     return Study(_unit_box(d), function, is_held_out=True, front=front)
 
 
@@ -175,6 +187,7 @@ FRONTS = {
     "concave, d=20": _two_objectives(20, 2.0, is_held_out=False),
     "convex, d=20": _two_objectives(20, 0.4, is_held_out=True),
     "circle, d=10": _sphere(10),
+    "two wells, d=10": _two_wells(10),
 }
 MINIMA = {
     "wells, d=4": _wells(4, 0, is_held_out=False),

@@ -17,7 +17,7 @@ from ..fitting.named.minimisers.quasi_newton import BatchedBFGS
 from ..models.posterior import Posterior
 from ..state.state import State
 from ..support.reporting import advance
-from .goal import Goal, shifted, unbeaten
+from .goal import Goal, ends_of_front, shifted
 from .valid import jittered, pulled_back
 
 _BOX = 8.0  # each range's length for the minimiser, whose longest move is then a quarter of it
@@ -111,7 +111,7 @@ class Descent:
         violation = self._goal.violation(y)
         is_near = violation <= violation.min() + _LEAST_EXTENT
         costs = torch.cat([self._known_front, self._goal.costs.of(y[is_near])])
-        self._ideal, nadir = costs[unbeaten(costs)].aminmax(dim=0)
+        self._ideal, nadir = ends_of_front(costs)
         self._extent = (nadir - self._ideal).clamp_min(_LEAST_EXTENT)
 
     def _set_margins(self, values: np.ndarray) -> None:

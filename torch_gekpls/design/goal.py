@@ -20,6 +20,7 @@ from ..support.reporting import listed
 Outputs = str | int | Sequence[str | int] | None  # by name, or by position from 0
 Limits = Mapping[Any, tuple[float | None, float | None]] | None
 MOST_OBJECTIVES = 4  # with more, nearly every design is on the front
+_WORST_TRADE = 0.03  # of gain for loss, in spreads; a model's error at an edge looks like less
 _WRITTEN_DIGITS = 1e-9  # of an output's spread: a run this far beyond a limit is on it
 
 
@@ -99,6 +100,16 @@ def unbeaten(costs: Tensor) -> Tensor:
         left = left[(costs[left] < costs[left[0]]).any(1)]
     rows = torch.cat([left, *front])
     return rows[costs[rows, 0].argsort(stable=True)]
+
+
+def ends_of_front(costs: Tensor) -> tuple[Tensor, Tensor]:
+    """The best and the worst of each cost (n, m) on their front.
+
+    A design that gains next to nothing in one cost, at a great loss in another, does not count.
+    """
+    traded = costs + _WORST_TRADE * costs.sum(1, keepdim=True)
+    best, worst = costs[unbeaten(traded)].aminmax(dim=0)
+    return best, worst
 
 
 def results(state: State) -> Tensor:
