@@ -15,7 +15,7 @@ from experiments.benchmarks import spaces
 from experiments.benchmarks.space_problems import FRONTS, MIXED
 from tests.helpers import uniform, with_gradient
 from torch_gekpls.design import Categorical, Integer, Space, next_runs
-from torch_gekpls.design.goal import Goal, unbeaten
+from torch_gekpls.design.goal import Goal, ends_of_front, unbeaten
 from torch_gekpls.design.improvement import ImprovementPicker, Volume
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.plots import plot_front
@@ -102,7 +102,7 @@ def test_fronts_and_volumes_agree_with_botorch(m):
     costs = uniform(60, m)
     assert sorted(unbeaten(costs)) == is_non_dominated(-costs).nonzero()[:, 0].tolist()
     front = costs[unbeaten(costs)]
-    low, high = front.aminmax(dim=0)
+    low, high = ends_of_front(front)  # which set the reference point
     exact = Hypervolume(-(high + 0.2 * (high - low))).compute(-front) / (high - low).prod()
     ball = math.pi ** (m / 2) / math.gamma(m / 2 + 1) / 2**m
     volume = ball * Volume(front, front, seed=0).known.mean()
@@ -124,6 +124,11 @@ def test_fronts_and_volumes_agree_with_botorch(m):
 def test_a_bad_goal_is_refused(goal, cause):
     with pytest.raises(ValueError, match=cause):
         next_runs(bowls(), **goal)
+
+
+def test_a_tiny_gain_at_a_great_loss_does_not_widen_the_front():
+    costs = torch.tensor([[0, 1], [0.5, 0.5], [1, 0], [-1e-3, 9]])
+    assert [end.tolist() for end in ends_of_front(costs)] == [[0, 0], [1, 1]]
 
 
 def test_the_picture_of_a_front_has_the_runs_that_no_other_beats():
