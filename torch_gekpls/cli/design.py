@@ -17,7 +17,6 @@ from ..design import latin_hypercube, next_runs
 from ..design.goal import Goal, results
 from ..io.tables.designs import designs_in
 from ..io.tables.predictions import csv_text, query_columns
-from ..io.tables.table import key, matches
 from ..models.surrogate import Surrogate, current
 from ..support.checks import integer
 from ..support.reporting import listed
@@ -32,7 +31,7 @@ from .output import (
     tell,
     write,
 )
-from .ranges import inputs_of, named_inputs, ranges_of
+from .ranges import inputs_of, named_inputs, ranges_of, selected
 
 
 def run(options: argparse.Namespace) -> None:
@@ -91,7 +90,7 @@ def _next(options: argparse.Namespace) -> pd.DataFrame:
     require_single(model, options.model)
     runs = current(model).runs
     own, labels = space_of(runs), runs.layout.output_labels()
-    limits, rules = limits_and_rules(options.constraints, partial(_outputs, labels))
+    limits, rules = limits_and_rules(options.constraints, partial(selected, labels))
     goal = _goal(options, labels, limits)
     candidates, pending = (
         _designs(x, model, own, options) for x in (options.candidates, options.pending)
@@ -116,13 +115,6 @@ def _require_the_models_kinds(space: Space, own: Space) -> None:
             raise ValueError(f"--bounds gives levels to {name}; give them to fit too")
 
 
-def _outputs(labels: tuple[str, ...], selector: str) -> list[str]:
-    """Those that it names, or else matches."""
-    named = [label for label in labels if label == selector]
-    named = named or [label for label in labels if key(label) == key(selector)]
-    return named or [label for label in labels if matches(key(label), key(selector))]
-
-
 def _goal(options: argparse.Namespace, labels: tuple[str, ...], limits: dict) -> dict[str, Any]:
     """As the arguments of `next_runs`."""
     if not _has_objective(options):
@@ -137,7 +129,7 @@ def _goal(options: argparse.Namespace, labels: tuple[str, ...], limits: dict) ->
         goal[sense] = [*labels] if selectors == [] else []
         for text in selectors or ():
             for part in [text] if text in labels else text.split(","):
-                if not (found := _outputs(labels, part)):
+                if not (found := selected(labels, part)):
                     raise ValueError(
                         f"--{sense} has {part!r}, but the outputs are {listed(labels)}"
                     )

@@ -72,8 +72,7 @@ def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:
 
 def _space(options: argparse.Namespace, data: Dataset) -> Space | None:
     """What the flags leave open comes from all the rows, also those that are held out."""
-    has_text = any(dtype.kind != "f" for dtype in data.X.dtypes)
-    if not (options.bounds or options.constraints or has_text):
+    if not (options.bounds or options.constraints or data.is_level.any()):
         return None
     ranges = ranges_of(options.bounds, [*data.X])
     known = inputs_of({name: x for name, x in ranges.items() if x.levels or x.is_count})

@@ -17,8 +17,7 @@ def fixed_levels(data: Dataset, ranges: Mapping[str, Range]) -> dict[str, str]:
     """Of each category: the one level that --bounds gives it, or that all the runs have."""
     options = {
         name: ranges.get(name, Range(None)).levels or data.X[name].unique()
-        for name, dtype in data.X.dtypes.items()
-        if dtype.kind != "f"
+        for name in data.X.columns[data.is_level]
     }
     free = [name for name, levels in options.items() if len(levels) > 1]
     free += [name for name, given in ranges.items() if given.is_count and given.low < given.high]
@@ -55,6 +54,6 @@ def rows_at_fixed_values(
 
 def without_categories(data: Dataset, rows: np.ndarray) -> Dataset:
     assert data.dy is not None
-    is_number = np.array([dtype.kind == "f" for dtype in data.X.dtypes])
+    is_number = ~data.is_level
     X, dy = data.X.loc[rows, is_number], data.dy[rows][..., is_number]
     return replace(data, X=X, y=data.y[rows], dy=dy)

@@ -61,16 +61,20 @@ def _levels(words: list[str]) -> tuple[Level, ...]:
     return tuple(words)
 
 
+def selected(names: Sequence[str], selector: str) -> list[str]:
+    """Those that it names, exactly or in any case; or else those that it matches."""
+    wanted = key(selector)
+    found = [name for name in names if name == selector]
+    found = found or [name for name in names if key(name) == wanted]
+    return found or [name for name in names if matches(key(name), wanted)]
+
+
 def ranges_of(texts: Sequence[str], inputs: Sequence[str]) -> dict[str, Range]:
     """Of the inputs that they name or match. A later range wins."""
     found: dict[str, Range] = {}
     for text in texts:
         given = parsed(text)
-        wanted = key(given.pattern or "*")
-        chosen = [name for name in inputs if name == (given.pattern or "").strip()]
-        chosen = chosen or [name for name in inputs if key(name) == wanted]
-        chosen = chosen or [name for name in inputs if matches(key(name), wanted)]
-        if not chosen:
+        if not (chosen := selected(inputs, (given.pattern or "*").strip())):
             raise ValueError(f"--bounds has {text!r}, but the inputs are {listed(inputs)}")
         found |= dict.fromkeys(chosen, given)
     return found

@@ -124,7 +124,7 @@ def _columns(table: Table, inputs: set[str], selector: str) -> list[int]:
 
 
 def _linear(texts: Sequence[str], data: Dataset) -> list[LinearConstraint]:
-    is_level = np.array([dtype.kind != "f" for dtype in data.X.dtypes])
+    is_level = data.is_level
     rules = LinearRules.parsed(texts, [*data.X], np.zeros_like(is_level), is_level)
     matrix = rules.matrix[:, ~is_level]
     return [LinearConstraint(matrix, rules.lower, rules.upper)] if len(matrix) else []

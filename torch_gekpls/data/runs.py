@@ -8,10 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..support.checks import (
-    ArrayLike,
-    column_names,
-)
+from ..support.checks import ArrayLike, column_names
 from ..support.tensors import map_tensors, take_rows
 from .space.space import Space
 

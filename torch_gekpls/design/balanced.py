@@ -11,7 +11,7 @@ _LOOKED_AT = 4000  # of them for each choice
 _PAIRS = 256  # of runs, that are tried for each swap
 _MOST_SWAPS = 3000  # a second or two
 _TRIED_SWAPS = 8  # the best of each lot of pairs, against the rules
-_NEGLIGIBLE = 0.01  # a correlation; SciPy's optimised hypercubes have five times as much
+_NEGLIGIBLE = 0.01  # a correlation, which no fit would notice
 _IDLE_SWEEPS = 3  # through all the inputs, after which no swap is likely to be left
 
 

@@ -17,7 +17,7 @@ from ..fitting.named.minimisers.quasi_newton import BatchedBFGS
 from ..models.posterior import Posterior
 from ..state.state import State
 from ..support.reporting import advance
-from .goal import Goal, ends_of_front, shifted
+from .goal import LEAST_EXTENT, Goal, ends_of_front, shifted
 from .valid import jittered, pulled_back
 
 _BOX = 8.0  # each range's length for the minimiser, whose longest move is then a quarter of it
@@ -28,7 +28,6 @@ _LEAST_MARGINS = (1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-5, 3e-3)
 _SHARPNESS = 30.0  # of the smooth maximum, which follows a front that bends over a tenth of it
 _SUM_SHARE = 0.01  # of all the costs, so that an end of the front is not beaten in the others
 _BEYOND = 0.15  # of the front's known extent: how far past its ends the anchors lie
-_LEAST_EXTENT = 0.02  # of an output's spread, for a front that is still one point
 _RIVALS = (1, 1, 16, 10**9)  # a start is the best of so many designs: random, good, or the best
 _MOST_LEVELS = 8  # of a category, that are tried in one hop
 # The edge of a rule that is a function has no slope to follow, so random steps do that.
@@ -108,11 +107,10 @@ class Descent:
         if self._anchors.shape[1] == 1:
             return
         y = self._predicted(self._posterior.mean, self._tensor(values))
-        violation = self._goal.violation(y)
-        is_near = violation <= violation.min() + _LEAST_EXTENT
+        is_near = self._goal.is_nearest_to_met(y)
         costs = torch.cat([self._known_front, self._goal.costs.of(y[is_near])])
         self._ideal, nadir = ends_of_front(costs)
-        self._extent = (nadir - self._ideal).clamp_min(_LEAST_EXTENT)
+        self._extent = (nadir - self._ideal).clamp_min(LEAST_EXTENT)
 
     def _set_margins(self, values: np.ndarray) -> None:
         """They are held for a round, which spares the gradient of the variance."""

@@ -21,7 +21,9 @@ Outputs = str | int | Sequence[str | int] | None  # by name, or by position from
 Limits = Mapping[Any, tuple[float | None, float | None]] | None
 MOST_OBJECTIVES = 4  # with more, nearly every design is on the front
 _WORST_TRADE = 0.03  # of gain for loss, in spreads; a model's error at an edge looks like less
-_WRITTEN_DIGITS = 1e-9  # of an output's spread: a run this far beyond a limit is on it
+_ON_A_LIMIT = 1e-9  # of an output's spread: a run this far beyond a limit is on it
+_NEARLY = 0.02  # likewise: a prediction this much worse than the best still counts
+LEAST_EXTENT = 0.02  # likewise, for a front that is still one point
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,12 @@ class Goal:
         return self.excesses.of(y).clamp_min(0).sum(-1)
 
     def is_met(self, y: Tensor) -> Tensor:
-        return self.violation(y) <= _WRITTEN_DIGITS
+        return self.violation(y) <= _ON_A_LIMIT
+
+    def is_nearest_to_met(self, y: Tensor) -> Tensor:
+        """Of predictions (n, k), those that keep the limits about as well as any does."""
+        violation = self.violation(y)
+        return violation <= violation.min() + _NEARLY
 
     def front(self, y: Tensor) -> Tensor:
         """Of results (n, k), the rows that keep the limits and that no other such row beats."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..models.posterior import Posterior
 from ..state.state import State
-from .goal import Goal, ends_of_front, shifted
+from .goal import LEAST_EXTENT, Goal, ends_of_front, shifted
 
 _DIRECTIONS = 256  # several for each design of a usual front
 _SAMPLES = {1: 512, 2: 64}  # with one objective, and with more, which have all those directions
@@ -27,7 +27,6 @@ _REFINING = (1.0, 1.0, 1e-2, 1e-2, 1e-2, 1e-4, 1e-7, 1e-10)
 # would draw runs that are a hair better in one objective, and far worse in another.
 _CREDIBLE_DEVIATIONS = 2.0
 _BEYOND_NADIR = 0.2  # of the front's extent, so that its ends are worth having
-_LEAST_EXTENT = 0.02  # of an output's spread, for a front that is still one point
 
 
 def elements(options: int, objectives: int) -> int:
@@ -41,7 +40,7 @@ class Volume:
     def __init__(self, front: Tensor, hoped: Tensor, seed: int) -> None:
         costs, objectives = torch.cat([front, hoped]), front.shape[1]
         ideal, nadir = ends_of_front(costs) if objectives > 1 else costs.aminmax(dim=0)
-        extent = (nadir - ideal).clamp_min(_LEAST_EXTENT)
+        extent = (nadir - ideal).clamp_min(LEAST_EXTENT)
         self._reference = nadir + _BEYOND_NADIR * extent
         self._steps = _directions(objectives, seed).to(costs) * extent  # (L, m)
         none = costs.new_zeros(1, len(self._steps))
@@ -63,8 +62,7 @@ class ImprovementPicker:
         self.violations = goal.violation(mean)
         doubts = goal.costs.deviations(covariance.diagonal(0, 1, 2).T.sqrt())
         credible = goal.costs.of(mean) + _CREDIBLE_DEVIATIONS * doubts
-        is_near = self.violations <= self.violations.min() + _LEAST_EXTENT
-        volume = Volume(front, credible[is_near], seed)
+        volume = Volume(front, credible[goal.is_nearest_to_met(mean)], seed)
 
         samples = shifted(state, mean, _deviations(covariance, goal, seed))  # (S, M, k)
         self._reach = volume.reach(goal.costs.of(samples)).mul_(goal.is_met(samples)[..., None])

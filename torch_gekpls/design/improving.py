@@ -8,11 +8,11 @@ from ..data.space.space import WRITTEN_DIGITS, Space, are_valid
 from ..models.posterior import Posterior
 from ..solvers.dense import DenseSolver
 from ..state.state import State
-from ..support.memory import require_memory
 from ..support.reporting import advance
 from .descent import Descent
 from .goal import Goal, results
 from .improvement import ImprovementPicker, Volume, elements
+from .informative import require_room
 from .valid import jittered, valid_values
 
 _POOL = 256  # random designs, among which the descents start
@@ -60,10 +60,7 @@ def improving_runs(
     pending = pending[(gaps > WRITTEN_DIGITS).to(X.device)]  # the others have been run by now
     options = torch.cat([pending, options])
 
-    size, rows = len(options), state.size.rows * state.backend.exact
-    needed = len(state.runs.X) * size * (5 * size + 4 * rows) + elements(size, front.shape[1])
-    job = f"choosing {count:,} runs beside {len(pending):,} pending ones"
-    require_memory(needed, state.memory_limit_gb, job, "fewer at a time")
+    require_room(state, len(options), count, len(pending), elements(len(options), front.shape[1]))
     picker = ImprovementPicker(state, goal, front, options, seed)
     places = coding.unit_columns(coding.values(options))
     return options[_picked(picker, places, sound, len(pending), count)]

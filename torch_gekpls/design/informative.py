@@ -43,6 +43,14 @@ def new_designs(designs: Tensor, known: Tensor) -> Tensor:
     return distinct[is_new]
 
 
+def require_room(state: State, points: int, count: int, pending: int, besides: int = 0) -> None:
+    """For the joint covariance of so many points, and a picker's other numbers."""
+    rows = state.size.rows * state.backend.exact
+    elements = len(state.runs.X) * points * (5 * points + 4 * rows) + besides
+    job = f"choosing {count:,} runs beside {pending:,} pending ones"
+    require_memory(elements, state.memory_limit_gb, job, "fewer at a time")
+
+
 def _chosen(
     state: State, options: Tensor, references: Tensor | None, pending: int, count: int
 ) -> Tensor:
@@ -50,9 +58,7 @@ def _chosen(
     solver, (B, _, d), M = state.solver, state.runs.X.shape, len(options)
     points = options if references is None else torch.cat([options, references])
     among, rows = slice(pending if references is None else M, None), state.size.rows
-    elements = B * len(points) * (5 * len(points) + 4 * rows * state.backend.exact)
-    job = f"choosing {count:,} runs beside {pending:,} pending ones"
-    require_memory(elements, state.memory_limit_gb, job, "fewer at a time")
+    require_room(state, len(points), count, pending)
     x, sloped = state.fit.inputs(points.expand(B, -1, -1)), state.size.slots > 1
     weights = _weights(state, points[among])
     chosen, merit = picked(ValuePicker(solver, x, M, weights, sloped), pending, count)

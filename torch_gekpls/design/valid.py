@@ -6,7 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from ..data.space.space import Space, are_valid
 
 _DRAW, _DRAWS = 2000, 20  # designs at a time, and times; one valid in 40,000 is then likely met
-_WALK_STEPS = 400  # which spread twenty inputs that must be in order over all that they may be
+_WALK_STEPS = 400  # which spread a dozen inputs that must be in order over all that they may be
 _LEAST_STEP = 0.01  # of a range, in a walk; the most is all of it
 _LEAST_MOVED_SHARE = 0.03  # of the inputs, so that each of hundreds gets its turns
 _INSIDE = 1e-9  # of a rule's span: a mended design lies so far within it, beyond all round-off

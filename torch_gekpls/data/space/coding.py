@@ -65,6 +65,8 @@ class Coding:
     def values(self, coded: Tensor) -> np.ndarray:
         """A category takes the level whose column is the largest."""
         table = coded.detach().cpu().numpy()
+        if not self.levels:
+            return table.astype(float)
         parts = (table[..., self.source == axis] for axis in range(len(self.names)))
         own = [x.argmax(-1) if i in self.levels else x[..., 0] for i, x in enumerate(parts)]
         return np.stack(own, -1).astype(float)

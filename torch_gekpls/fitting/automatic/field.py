@@ -169,8 +169,8 @@ class _Found:
         if len(fits) == 1:
             yield batch
             return
-        for number, fit in enumerate(fits):
-            own, alone = Trials.where(fits == fit), self._apart(fits[number, None])
+        for fit in fits:
+            own, alone = Trials.where(fits == fit), self._apart(fit[None])
             runs = replace(own.of(batch.state.runs), layout=alone.runs.layout)
             alone = alone.with_runs(runs).with_fit(own.of(batch.state.fit))
             yield Validated(alone, own.of(batch.residuals), own.of(batch.optimism))

@@ -25,6 +25,11 @@ class Dataset:
     dy: np.ndarray | None  # (n, k, d)
     pairing: list[dict[str, str]]  # for each output, the gradient column of each input
 
+    @property
+    def is_level(self) -> np.ndarray:
+        """(d,): the inputs that are categories. All others are read as floats."""
+        return np.array([dtype.kind != "f" for dtype in self.X.dtypes])
+
 
 def training_data(
     table: Table,
