@@ -42,8 +42,10 @@ _JOBS = (
     ("foil drag", 18, 1000),
     ("plate compliance", 32, 800),
     ("peak", 16, 1000),
+    ("peak", 50, 1000),
     ("planes", 50, 1000),
     ("log_sum_exp", 100, 2000),
+    ("peak", 100, 2000),
     ("planes", 50, 10_000),
     ("log_sum_exp", 100, 10_000),
     ("peak", 50, 10_000),
@@ -118,8 +120,10 @@ def main() -> None:
     add("--seed", type=int, default=0)
     add("--curve", type=Path, metavar="PICTURE", help="instead, ever more airfoils")
     add("--peer", action="store_true", help="with the error of the networks by themselves")
+    add("--only", nargs="+", metavar="DATA", help="such as peak")
     options = parser.parse_args()
     jobs = [job for job in _JOBS if options.data or job[0] not in _FILES]
+    jobs = [job for job in jobs if job[0] in (options.only or job)]
     jobs = [("airfoil", 16, n) for n in _CURVE] if options.curve else jobs
     print(describe("cpu"))
     print(table(_HEADER, []), end="")

@@ -12,7 +12,7 @@ from tests.helpers import close, uniform, with_gradient
 from torch_gekpls.models.posterior import Posterior
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem
-from torch_gekpls.solvers.matrix_free import folds, settling
+from torch_gekpls.solvers.matrix_free import accuracy, folds
 from torch_gekpls.support.reporting import listening
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -24,7 +24,7 @@ Xq = 2 * uniform(300, D, seed=1) - 1
 @pytest.fixture(autouse=True)
 def no_free_steps(monkeypatch):
     """So that a small model stops as early as a large one."""
-    monkeypatch.setattr(settling, "_MOST_FREE_STEPS", 0)
+    monkeypatch.setattr(accuracy, "_MOST_FREE_STEPS", 0)
 
 
 def runs_of(name, n=RUNS, seed=0):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ...solvers.matrix_free.settling import resolution_of
+from ...solvers.matrix_free.accuracy import resolution_of
 from ...state.calibration import HeldOutResiduals
 from ...state.fit import Fit
 from ...state.state import State

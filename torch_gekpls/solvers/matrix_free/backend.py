@@ -3,10 +3,9 @@
 from ...data.observations import Observations
 from ...support.memory import require_memory
 from ..protocols import Backend, Job, Size, Summary, System
-from .conjugate_gradients import PRECISE, Accuracy
+from .accuracy import PRECISE, Accuracy, Probes
 from .equations import Equations, Solution
 from .preconditioner import preconditioner_elements
-from .settling import Probes
 from .solver import MatrixFreeSolver
 
 # With more runs or fewer inputs than these, patches are far quicker.
@@ -34,7 +33,7 @@ class MatrixFree(Backend):
         if _SOLUTION_KEYS[0] not in summary:
             nugget = summary.get("nugget")
             return MatrixFreeSolver.solve(observations, process, accuracy, nugget=nugget)
-        equations = Equations(observations, process, summary["nugget"], accuracy.rank)
+        equations = Equations(observations, process, summary["nugget"], accuracy)
         solution = Solution(*(summary[key] for key in _SOLUTION_KEYS))
         return MatrixFreeSolver(observations, equations, solution, accuracy)
 

@@ -1,6 +1,5 @@
 """Preconditioned conjugate gradients for `R α + F β = y`, `Fᵀ α = 0`, for each trial by itself."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,35 +7,16 @@ from torch import Tensor
 
 from ...support.reporting import advance
 from ...support.tensors import TINY
+from .accuracy import Accuracy
 from .equations import Equations, Solution
-from .preconditioner import MOST_RANK
-from .settling import Probes, Settling
+from .settling import Settling
 
 # The host looks at the residuals only this often, since a GPU waits for it. The result is the same.
 CHECK_EVERY = {"cpu": 1, "cuda": 10}
 _MOST_STEPS = 1500
-# An iteration that may settle has few steps to save, and this takes a tenth of the time to make.
-_SETTLING_RANK = 700  # saved files depend on this
 # Once its residual is enough, a trial goes on only if, at the rate of the last `_WINDOW` steps,
 # it would reach the aim in `_STEPS_TO_AIM` more.
 _WINDOW, _STEPS_TO_AIM = 50, 200
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """When an iteration may stop. Residuals are relative to the targets."""
-
-    aim: float = 1e-9
-    enough: float = 1e-5  # if the rest would be slow
-    rank: int = MOST_RANK  # of the preconditioner, which repays its time only over many steps
-    probes: Probes | None = None  # or else when the predictions at these have settled
-
-    @staticmethod
-    def settling(probes: Probes) -> "Accuracy":
-        return Accuracy(rank=_SETTLING_RANK, probes=probes)
-
-
-PRECISE = Accuracy()
 
 
 class Outcome(NamedTuple):

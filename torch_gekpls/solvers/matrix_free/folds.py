@@ -13,8 +13,7 @@ from torch import Tensor
 from ...data.folds import hold_out, shuffled_runs
 from ...data.observations import Observations
 from ...support.tensors import take_rows
-from .conjugate_gradients import PRECISE, Accuracy
-from .settling import Probes
+from .accuracy import PRECISE, Accuracy, Probes
 
 _FOLDS = 10  # that hold out all the runs
 # A sample is a third of the runs, but no more than this, so that one fold mostly serves.

@@ -217,6 +217,13 @@ class NystromPreconditioner:
         return basis
 
 
+def share_beyond_low_rank(sites: Sites, process: Process, most_rank: int) -> float:
+    """Of a derivative's variance, in the best trial."""
+    _, n, d = sites.points.shape
+    rank = _ranks(n, d, most_rank)[0]
+    return float(_nystrom(sites, rank, process.gradient_part())[2][:, 1:].mean(1).min())
+
+
 def _nystrom(sites: Sites, rank: int, process: Process) -> tuple[Sites, Tensor, Tensor]:
     """M points, their Cholesky factor L, and the share (B, 1 + d) of each slot that they leave."""
     inducing = Sites.of_values(scattered_points(sites.points, rank))

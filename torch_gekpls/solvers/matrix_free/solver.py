@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 from ...data.observations import Observations
 from ...support.tensors import plain_tensors
 from ..process import BASE_NUGGET, Process
-from .conjugate_gradients import PRECISE, Accuracy, conjugate_gradients
+from .accuracy import PRECISE, Accuracy
+from .conjugate_gradients import conjugate_gradients
 from .equations import Equations, Solution
 from .folds import SampleFolds, Solve, every_run_held_out
 from .variance_bound import VarianceBound
@@ -54,7 +55,7 @@ class MatrixFreeSolver:
         weights = torch.zeros_like(targets) if start is None else start
         nugget = _usual_nugget(observations) if nugget is None else nugget
         while True:  # a trial that has converged starts the next round at its solution
-            equations = Equations(observations, process, nugget, accuracy.rank)
+            equations = Equations(observations, process, nugget, accuracy)
             found = conjugate_gradients(equations, targets, weights, accuracy)
             if found.succeeded.all():
                 return MatrixFreeSolver(observations, equations, found.solution, accuracy)
@@ -110,7 +111,7 @@ class MatrixFreeSolver:
 
         # What a settled solution has left at the old runs stays, or it would hide the new ones.
         present = Solution(weights, self.solution.coefficients)
-        equations = Equations(observations, self.process, self.nugget, self._accuracy.rank)
+        equations = Equations(observations, self.process, self.nugget, self._accuracy)
         surprises = equations.residual(observations.targets[:, None], present)
         surprises[..., :old] = 0
         found = conjugate_gradients(equations, surprises, 0 * surprises, _FOR_ADDED_RUNS)

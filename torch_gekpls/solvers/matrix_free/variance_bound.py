@@ -13,6 +13,7 @@ from torch import Tensor
 from ...support.tensors import in_chunks, is_differentiated, plain_tensors
 from ..process import Process, prior_correlation
 from .directional import DirectionalKriging, Weights
+from .near_quadratic import NearQuadratic
 from .operator import GradientKernelOperator
 from .projection import TrendProjection
 
@@ -24,7 +25,10 @@ _LEAST_QUERIES = 48
 
 class VarianceBound:
     def __init__(
-        self, operator: GradientKernelOperator, projection: TrendProjection, process: Process
+        self,
+        operator: GradientKernelOperator,
+        projection: TrendProjection | NearQuadratic,
+        process: Process,
     ) -> None:
         self._operator, self._projection, self._process = operator, projection, process
         self._kriging = DirectionalKriging(operator, process)

@@ -24,8 +24,8 @@ from ...support.memory import MemoryLimitError, gigabytes, require_memory
 from ...support.reporting import advance
 from ...support.tensors import EPS, TINY, entries, known_mean, map_tensors, take_rows, with_entries
 from ..dense import Dense, DenseSolver
+from ..matrix_free.accuracy import Accuracy
 from ..matrix_free.backend import MatrixFree
-from ..matrix_free.conjugate_gradients import Accuracy
 from ..matrix_free.solver import MatrixFreeSolver
 from ..process import PosteriorMean, Process
 from ..protocols import Backend, Job, Size, Summary, System

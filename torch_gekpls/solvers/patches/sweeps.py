@@ -13,7 +13,7 @@ from ...data.observations import Observations
 from ...kernels.patchwork import Cells
 from ...support.reporting import advance
 from ..dense import DenseSolver
-from ..matrix_free.conjugate_gradients import Accuracy
+from ..matrix_free.accuracy import Accuracy
 from ..matrix_free.solver import MatrixFreeSolver
 from ..process import PosteriorMean, Process
 

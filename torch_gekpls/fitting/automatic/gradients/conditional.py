@@ -10,7 +10,7 @@ from ....data.folds import shuffled_runs
 from ....data.observations import Observations
 from ....solvers.dense import basis_and_targets
 from ....solvers.linalg import LeastSquares, add_diagonal, whiten
-from ....solvers.matrix_free.conjugate_gradients import Accuracy
+from ....solvers.matrix_free.accuracy import Accuracy
 from ....solvers.matrix_free.solver import MatrixFreeSolver
 from ....solvers.process import Process
 from ....solvers.slope_factor import SlopeFactor, in_order
