@@ -9,7 +9,7 @@ from torch import Tensor
 from ...support.tensors import known_mean, permutation
 from .preconditioner import MOST_RANK
 
-_RESOLVED_SHARE = 0.15  # of a model's error; an independent one as large adds 1% to it
+_RESOLVED_SHARE = 0.1  # of a model's error; at 0.15 a slow iteration stopped with a fifth more
 _PROBES = 64  # enough to tell a mean change to a tenth
 _RUNS_IN_A_PROBE = 4  # whose mixture lies about as far from the runs as a new run does
 # Steps times n²d, and steps. So many take under a second, and mostly end at the exact solution.

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...support.reporting import advance
 from ...support.tensors import TINY
+from ...support.trials import where_trials
 from .accuracy import Accuracy
 from .equations import Equations, Solution
 from .settling import Settling
@@ -46,20 +47,21 @@ def conjugate_gradients(
         coefficients += correction * running[..., 0]
         relative = _dot(residual, residual).sqrt_().div_(size)
         least = least.minimum(relative)
+        energy = _dot(residual, preconditioned)
+        if settling:
+            settling.take(Solution(weights, coefficients), residual, energy, running)
         running &= relative > accuracy.aim
         if step % _WINDOW == 0:
             hoped = least * (least / earlier) ** (_STEPS_TO_AIM / _WINDOW)
             running &= (relative > accuracy.enough / 2) | (hoped < accuracy.aim)
             earlier = least
         if settling and step == settling.next_look:
-            is_still = settling.look(Solution(weights, coefficients), residual)
-            settled |= running & is_still.view_as(running)
+            settled |= running & settling.look().view_as(running)
             running &= ~settled
         if step % CHECK_EVERY["cpu" if targets.is_cpu else "cuda"] == 0:
             advance("solving")
             if not running.any():
                 break
-        energy = _dot(residual, preconditioned)
         direction = torch.where(running, preconditioned.addcmul_(direction, energy / last), 0.0)
         image, last = product(direction), energy.clamp_min(TINY)
         curvature = _dot(direction, image)
@@ -69,6 +71,8 @@ def conjugate_gradients(
         residual.addcmul_(image, length, value=-1)
 
     solution = Solution(weights, coefficients)
+    if settling:
+        solution = where_trials(settled.flatten(), settling.solution(), solution)
     residual = equations.residual(targets, solution)
     relative = (_dot(residual, residual).sqrt() / size).flatten()
     if settling:

@@ -8,13 +8,15 @@ With z the centred points in length scales, `t = z·z'`, and s the mean of |z|²
 `zᵀHz / 2`, and is exact here. The rest is taken as independent between values and inputs.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ...kernels.trend_rows import TrendRows
 from ...kernels.trends import LINEAR, SQUARES
 from ...support.tensors import EPS, TINY, in_chunks
-from ..linalg import add_diagonal, relative_cholesky
+from ..linalg import add_diagonal, relative_cholesky, unwhiten, whiten
 from ..process import Process
 from .operator import GradientKernelOperator
 
@@ -72,7 +74,11 @@ class NearQuadratic:
 
         identity = torch.ones_like(rows.values[..., 0]).diag_embed()
         cost = len(z) * self._seen[0].numel()
-        self._solved_terms = in_chunks(lambda x: self._inverse(rows.apply(x)), identity, cost)
+        # Few of the terms' derivatives differ from zero, so they are solved before they are spread.
+        solved = replace(rows, slopes=self._by_themselves(rows.slopes))
+        self._solved_terms = in_chunks(
+            lambda x: self._inverse(rows.apply(x), solved.apply(x)[:, :, 1:]), identity, cost
+        )
         gram = rows.adjoint(self._solved_terms)
         self._trend_factor = relative_cholesky(gram, EPS)
 
@@ -81,7 +87,11 @@ class NearQuadratic:
         moments = self._solved_terms.flatten(2) @ residual.flatten(2).mT
         coefficients = torch.cholesky_solve(moments, self._trend_factor).mT
         residual = residual - self.rows.apply(coefficients)
-        return residual, self._inverse(residual), coefficients
+        return (
+            residual,
+            self._inverse(residual, self._by_themselves(residual[:, :, 1:])),
+            coefficients,
+        )
 
     def estimator(self, terms: Tensor) -> Tensor:
         """Weights (B, R, 1 + d, n) that estimate these combinations (B, R, p) of coefficients."""
@@ -100,16 +110,20 @@ class NearQuadratic:
             covariance = covariance.addcmul(products, products)
         return covariance
 
-    def _inverse(self, residual: Tensor) -> Tensor:
+    def _by_themselves(self, slopes: Tensor) -> Tensor:
+        """(B, ·, ·, n), solved as if there were no quadratic."""
+        return (slopes.flatten(1, 2) @ self._slope_inverse).view(slopes.shape)
+
+    def _inverse(self, residual: Tensor, solved_slopes: Tensor) -> Tensor:
         """(B, R, 1 + d, n) to the same shape, by eliminating the derivatives first."""
         residual = residual * self._seen
         values, slopes = residual[:, :, 0], residual[:, :, 1:] / self._unit
         hessian = self._hessian(self._axes.mT @ slopes @ self._pulls)
         misses = values - ((self._z @ hessian) * self._z).sum(-1) / 2
-        on_values = torch.cholesky_solve((misses * self._seen[:, :, 0]).mT, self._value_factor).mT
+        whitened = whiten(self._value_factor, (misses * self._seen[:, :, 0]).mT)
+        on_values = unwhiten(self._value_factor, whitened).mT
         hessian = hessian + self._hessian(self._z.mT @ (on_values[..., None] * self._z) / 2)
-        on_slopes = (slopes.flatten(1, 2) @ self._slope_inverse).view(slopes.shape)
-        on_slopes = on_slopes - self._axes @ hessian @ self._pulls.mT
+        on_slopes = solved_slopes / self._unit - self._axes @ hessian @ self._pulls.mT
         return torch.cat([on_values[:, :, None], on_slopes / self._unit], 2)
 
     def _hessian(self, moments: Tensor) -> Tensor:
