@@ -11,7 +11,7 @@ from ..data.space.space import WRITTEN_DIGITS, Space, obey_rules
 from ..models.surrogate import Surrogate, current
 from ..state.state import State
 from ..support.checks import ArrayLike, as_tensor, check_seed, integer, require_finite
-from ..support.reporting import fitting_progress
+from ..support.reporting import progress
 from ..support.tensors import plain_tensors
 from .goal import Goal, Limits, Outputs
 from .improving import improving_runs
@@ -22,7 +22,7 @@ _MOST_COUNT = 2000  # at a time, since the work grows with its cube
 
 
 @plain_tensors()
-@fitting_progress()
+@progress("designing")
 def next_runs(
     model: Surrogate,
     count: int = 1,

@@ -31,7 +31,7 @@ from ..solvers.protocols import Job
 from ..state.state import Effort, State
 from ..support.checks import ArrayLike, as_tensor, check_flag, check_seed, integer
 from ..support.files import PathLike
-from ..support.reporting import fitting_progress, warn
+from ..support.reporting import progress, warn
 from ..support.tensors import entries, plain_tensors
 from . import gpytorch_parameters
 from .added_runs import upset_warning
@@ -73,7 +73,7 @@ class Surrogate(ExactGP):
     # Fitting.
 
     @plain_tensors()
-    @fitting_progress()
+    @progress("fitting")
     def fit(
         self,
         seed: int = 0,

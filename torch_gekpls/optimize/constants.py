@@ -101,6 +101,10 @@ MOST_DIGITS, ROUNDED_RUNS = 12, 12
 # Few digits may be chance or a hand-made table. They are rounding if their spacing is this share
 # of what the numbers span, or else once a design has come back twice.
 BELIEVED_SPACING = 2e-4
+# A gauge has between so many notches across the designs. With fewer they are a table's levels,
+# and with more any numbers would fit one.
+NOTCHES = (8, 10_000)
+MOST_REPEATS = 6  # in a row, which end a search whatever their cause; replicates are fewer
 MOST_ROUNDING = 5e-3  # that may have put a design past a bound
 ROUNDING_ERRORS = 4.0  # spacings by which a value in few digits is off, after a few operations
 
@@ -136,6 +140,7 @@ FIRST_SCATTER, SCATTER_GROWTH = 0.3, 1.5  # in scales, for runs around a start t
 LEAST_SCATTER = 1e-6
 # A design that comes back this near to one that was asked for, in scales, was only rounded.
 SAME_DESIGN = 1e-4
+SAME_STEP = 0.2  # or within this share of the step to it, before any gauge can be seen
 
 # Restarts of a global search.
 START_CANDIDATES = 1024

@@ -10,13 +10,15 @@ from torch.nn.functional import pad
 
 from .constants import (
     BELIEVED_SPACING,
+    MOST_REPEATS,
+    NOTCHES,
     ROUNDED_RUNS,
     ROUNDING_ERRORS,
     RUNS_FOR_ERRORS,
     VALUE_ROUND_OFF,
 )
 from .region import Limits, Region
-from .resolution import resolution
+from .resolution import gauge, resolution
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,31 @@ class History:
     @cached_property
     def design_resolution(self) -> Tensor:
         """(d,): the spacing to which the latest designs were rounded, or zero."""
-        recent, free = self.designs[-ROUNDED_RUNS:], self.region.free
-        spacing = resolution(recent)[-1] * free
-        if not spacing.any() or len(recent.unique(dim=0)) < len(recent):
-            return spacing
+        recent, point = self.designs[-ROUNDED_RUNS:], self.region.point
+        spacing = resolution(recent)[-1] * self.region.free
         span = self.designs.amax(0) - self.designs.amin(0)
-        return spacing * (
-            self.region.point(spacing).max() <= BELIEVED_SPACING * self.region.point(span).max()
-        )
+        if len(recent.unique(dim=0)) < len(recent):
+            is_gauge = ((self.steps > 0) & (span >= NOTCHES[0] * self.steps)).any()
+            return spacing.maximum(self.steps * is_gauge)
+        if not spacing.any():
+            return spacing
+        return spacing * (point(spacing).max() <= BELIEVED_SPACING * point(span).max())
+
+    @cached_property
+    def steps(self) -> Tensor:
+        """(d,): those that the latest designs would fit, be it by chance; or zero."""
+        recent, bounds = self.designs[-ROUNDED_RUNS:], self.region.bounds
+        is_inside = (recent != bounds.lower) & (recent != bounds.upper)  # a bound may be no notch
+        return gauge(recent, is_inside) * self.region.free
+
+    def is_repeat(self, run: int) -> bool:
+        return bool((self.designs[:run] == self.designs[run]).all(1).any())
+
+    @cached_property
+    def latest_repeats(self) -> int:
+        """How many runs in a row, up to the last, have a design that was run before."""
+        runs = range(len(self))[::-1][:MOST_REPEATS]
+        return [*map(self.is_repeat, runs), False].index(False)
 
     @cached_property
     def value_rounding(self) -> float:

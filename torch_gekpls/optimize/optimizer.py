@@ -1,5 +1,6 @@
 """The ask-and-tell optimiser."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,14 @@ from scipy.optimize import OptimizeResult
 
 from ..support.checks import ArrayLike, check_flag, check_seed, integer, positive, require_finite
 from ..support.files import PathLike, check_writable
-from ..support.reporting import listed, warn
+from ..support.reporting import listed, progress, warn
 from .checkpoint import check_same_problem, problem_tensors, read_checkpoint, write_checkpoint
 from .consistency import contradiction
 from .constants import DEFAULT_TOLERANCE, MANY_FAILURES, MOST_AT_ONCE
 from .history import History
 from .problem import limits_of, numbers, read_problem, shaped
 from .responses import read_runs
-from .state import OptimizerState
+from .state import CHOOSING, OptimizerState
 from .stopping import stationarity
 from .trust_region import TrustRegion
 
@@ -105,7 +106,8 @@ class Optimizer:
     def ask(self, count: int | None = None) -> np.ndarray:
         """A design (d,), or `count` of them (count, d), unlike any that is run or pending."""
         wanted = 1 if count is None else integer("count", count, 1, MOST_AT_ONCE)
-        self._state = self._state.asked(wanted)
+        with progress("asking", CHOOSING, wanted) if wanted > 1 else nullcontext():
+            self._state = self._state.asked(wanted)
         return self.pending[-1] if count is None else self.pending[-wanted:]
 
     def tell(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..support.reporting import advance
 from .constants import (
     FIRST_SCATTER,
     LEAST_SCATTER,
@@ -17,6 +18,7 @@ from .constants import (
     PLANNED_RUNS,
     PROBE_LENGTH,
     SAME_DESIGN,
+    SAME_STEP,
     SCATTER_GROWTH,
 )
 from .history import History
@@ -25,6 +27,8 @@ from .probing import after_probe, next_probe
 from .restarts import is_hopeless, next_start
 from .stopping import Status, best_feasible, diagnosis, feasible, is_optimal
 from .trust_region import TrustRegion
+
+CHOOSING = "choosing designs"  # the stage that a progress bar counts
 
 
 class Asked(NamedTuple):
@@ -127,6 +131,7 @@ class OptimizerState:
         company = len(state.pending) + count
         origin = state.trust.centre if state.trust else None
         for _ in range(count):
+            advance(CHOOSING)
             design = region.design(state._next_point()).tolist()
             state = state._with(Asked(design, len(state.ends), origin, company))
         return state
@@ -160,7 +165,7 @@ class OptimizerState:
             known = history.first(run + 1) if left <= 1 + PLANNED_RUNS else history
             if left % company == 0:
                 origin = trust.centre if trust else None
-            asked = self._match(state.pending, history.designs[run])
+            asked = _answered(state.pending, history, run)
             if asked is None or asked.restart == len(self.ends):
                 source = asked or Asked([], len(self.ends), origin, company)
                 is_probe = trust is not None and left <= PLANNED_RUNS and state._is_stationary
@@ -190,12 +195,6 @@ class OptimizerState:
         rival = priced(history, replace(rival, pairs=(*trust.pairs, (nearest, best))))
         merits = history.merits(rival.penalties)
         return replace(self, trust=rival) if merits[best] < merits[trust.centre] else self
-
-    def _match(self, pending: tuple[Asked, ...], design: Tensor) -> Asked | None:
-        region = self.history.region
-        gaps = [float(region.point(design.new_tensor(a.design) - design).norm()) for a in pending]
-        near = gaps and min(gaps) <= SAME_DESIGN * max(1.0, float(region.point(design).norm()))
-        return pending[gaps.index(min(gaps))] if near else None
 
     def _turned(self) -> "OptimizerState":
         """With a global search's present restart ended, if it has done what it can."""
@@ -245,6 +244,23 @@ class OptimizerState:
             point = region.project(origin + aside * (scatter / aside.norm()))
             scatter *= 1.1
         raise ValueError("the bounds and linear constraints leave no design that has not been run")
+
+
+def _answered(pending: tuple[Asked, ...], history: History, run: int) -> Asked | None:
+    """The pending design that this run is, as nearly as it could be set."""
+    if not pending:
+        return None
+    region, point = history.region, history.points[run]
+    asked = region.point(point.new_tensor([one.design for one in pending]))
+    gaps = (asked - point).norm(dim=1)
+    nearest = int(gaps.argmin())
+    if gaps[nearest] <= SAME_DESIGN * max(1.0, float(point.norm())):
+        return pending[nearest]
+    origin = pending[nearest].origin
+    step = 1.0 if origin is None else (asked[nearest] - history.points[origin]).norm()
+    notch = region.point(history.first(run + 1).steps)
+    beyond_notch = ((asked[nearest] - point).abs() - notch).clamp_min(0).norm()
+    return pending[nearest] if beyond_notch <= SAME_STEP * step else None
 
 
 def _advanced(

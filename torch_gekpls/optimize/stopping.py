@@ -16,6 +16,7 @@ from .constants import (
     HIDDEN_MARGIN,
     IDLE_SHARE,
     LEAST_LOAD,
+    MOST_REPEATS,
     SHORTEST_STEP,
     VALUE_ROUND_OFF,
 )
@@ -37,6 +38,7 @@ class Status(Enum):
     NO_RUN = 6
     RUNNING = 7
     RESOLVED = 8
+    REFUTED = 9
     STOPPED = 99
 
     @property
@@ -53,8 +55,8 @@ _MESSAGES = {
     Status.OUT_OF_RUNS: "stopped after max_runs runs, before the optimality test was met",
     Status.PRECISE: "converged: no step lowers the value by more than its round-off, and the "
     "projected gradient is as small as that allows",
-    Status.RESOLVED: "converged as far as the designs' digits allow: the next step would be "
-    "rounded away; write them with more digits to go on",
+    Status.RESOLVED: "converged as far as the designs' digits or steps allow: the next move would "
+    "be rounded away; set them more finely to go on",
     Status.STALLED: "stalled: no nearby run is better, though the gradient says that one should "
     "be; the gradients may be inexact, the function rough, or the runs beyond may fail",
     Status.INFEASIBLE: "stalled where the constraints do not hold and no nearby run mends them; "
@@ -62,6 +64,7 @@ _MESSAGES = {
     Status.UNBOUNDED: "the objective keeps falling as x grows; it seems to be unbounded",
     Status.NO_RUN: "no run within the bounds and linear constraints has succeeded",
     Status.RUNNING: "the optimality test is not met yet",
+    Status.REFUTED: "the model's own values at the best design contradict the search",
     Status.STOPPED: "`callback` raised `StopIteration`",
 }
 
@@ -147,9 +150,9 @@ def diagnosis(history: History, plan: Plan, tol: float) -> Status:
         # A constraint may be flat at the start, as at the middle of a sphere, and nowhere else.
         return Status.INFEASIBLE if trust.pairs else Status.RUNNING
     found = stationarity(history, trust, lenient=True)
-    is_hidden = found.error <= HIDDEN_ERROR and found.residual.norm() <= _hidden_slope(
-        history, trust
-    )
+    # On a coarse gauge much of the gradient remains, even where the model's own minimum is.
+    is_small = found.error <= HIDDEN_ERROR or (is_rounded and not plan.reaches_radius)
+    is_hidden = is_small and found.residual.norm() <= _hidden_slope(history, trust)
     if found.error > tol**0.5 and not is_hidden:
         return Status.STALLED
     return Status.RESOLVED if is_rounded else Status.PRECISE
@@ -157,11 +160,16 @@ def diagnosis(history: History, plan: Plan, tol: float) -> Status:
 
 def _is_rounded_away(history: History, plan: Plan) -> bool:
     """Whether the next design would come back as the centre, or as a run beside it."""
+    if history.latest_repeats >= MOST_REPEATS:
+        return True
     spacing, points = history.region.point(history.design_resolution), history.points
-    if not spacing.all():
+    # A radius that has yet to grow is no reason to stop.
+    if not spacing.all() or (plan.reaches_radius and plan.trust.improved):
         return False
+    # A repeat shows that it is not enough to round to the nearest, as where digits are cut off.
+    reach = (1.0 if history.latest_repeats else 0.501) * spacing
     beside = ((points - points[plan.trust.centre]).abs() <= 2.5 * spacing).all(1) & history.usable
-    return bool(((points[beside] - plan.point).abs() <= 0.501 * spacing).all(1).any())
+    return bool(((points[beside] - plan.point).abs() <= reach).all(1).any())
 
 
 def _hidden_slope(history: History, trust: TrustRegion) -> float:

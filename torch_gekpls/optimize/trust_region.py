@@ -51,13 +51,17 @@ class TrustRegion:
     def after(self, history: History, run: int, origin: int, company: int) -> "TrustRegion":
         """Take in a run that stepped from `origin`, one of `company` that were under way."""
         step = history.points[run] - history.points[origin]
-        if not step.norm() > 0 or history.is_foreign[run]:
+        if history.is_foreign[run]:
             return self
+        if not step.norm() > 0:  # it was rounded away, which a longer step may not be
+            return replace(self, radius=self.radius * RADIUS_GROWTH) if self.improved else self
         taken = replace(self, pairs=(*self.pairs, (origin, run)))
         if history.failed[run]:
             return self._shrunk(step, RADIUS_SHRINK, origin, company)
         if not history.region.holds(history.designs[run]):
-            return taken
+            # One that is rounded out of the region again would be so for ever.
+            is_stuck = history.is_repeat(run)
+            return self._shrunk(step, RADIUS_SHRINK, origin, company) if is_stuck else taken
         merits = history.merits(self.penalties)
         if merits[run] < merits[self.centre]:
             radius = step * self._growth(history, run, origin)

@@ -55,22 +55,27 @@ def progress_bar(
 
 
 @contextmanager
-def fitting_progress() -> Iterator[None]:
-    """Count a fit's steps where a progress bar would show, unless someone listens already."""
+def progress(job: str, counted: str = "", total: int | None = None) -> Iterator[None]:
+    """Count a job's steps where a progress bar would show, unless someone listens already.
+
+    Of the stage `counted`, a `total` of steps may be known.
+    """
     if _listener.get() or _silent.get():
         yield
         return
     start = time.monotonic()
     bar: tqdm | None = None
+    done = 0
 
     def step(stage: str) -> None:
-        nonlocal bar
+        nonlocal bar, done
+        done += total is None or stage == counted
         if bar is None:
             if time.monotonic() - start < _SECONDS_BEFORE_PROGRESS:
                 return  # a bar costs as much as a small fit's step
-            bar = progress_bar(" steps", delayed=False)
-        bar.set_description(f"fitting: {stage}", refresh=False)
-        bar.update()
+            bar = progress_bar(" steps", total, delayed=False)
+        bar.set_description(f"{job}: {stage}", refresh=False)
+        bar.update(done - bar.n)
 
     try:
         with listening(step):
