@@ -22,8 +22,10 @@ def text_columns(X: ArrayLike) -> list[str]:
 def _is_text(cells: pd.Series) -> bool:
     distinct = pd.Series(cells.dropna().astype(object).map(str).unique(), dtype=object)
     has_words = any(isinstance(cell, str) for cell in cells)
-    is_numeric = pd.to_numeric(distinct, errors="coerce").notna().any()
-    return has_words and (isinstance(cells.dtype, pd.CategoricalDtype) or not is_numeric)
+    is_number = pd.to_numeric(distinct, errors="coerce").notna()
+    # Numbers in a categorical are still read as numbers, unless it has words among them.
+    is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+    return has_words and not (is_number.all() if is_categorical else is_number.any())
 
 
 def inferred_space(X: pd.DataFrame, dy: ArrayLike, known: dict[str, Input] | None = None) -> Space:
