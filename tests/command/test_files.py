@@ -270,10 +270,10 @@ def test_many_pairings_take_one_short_line(run):
 def test_an_unusable_target_is_refused_before_the_file_is_read(run, monkeypatch):
     assert "picture format" in run("fit nothing.csv --plot fit.doc")[1]
 
-    def read_only(**_):
+    def read_only(*_, **__):
         raise OSError(30, "Read-only file system")
 
-    monkeypatch.setattr("tempfile.TemporaryFile", read_only)
+    monkeypatch.setattr("pathlib.Path.touch", read_only)
     assert "cannot write m: Read-only" in run("fit nothing.csv --save m")[1]
 
 

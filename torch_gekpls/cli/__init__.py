@@ -1,6 +1,7 @@
 """The `torch-gekpls` command."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -11,14 +12,10 @@ from contextlib import contextmanager
 
 from .options import parser
 
-# A refusal for size advises what the command has.
-_AS_FLAGS = {"memory_limit_gb": "--memory-limit-gb", "gk.fit": "--model auto", " or trials": ""}
-_AS_FLAGS |= dict.fromkeys(
-    ["solver='patches'", "solver='inducing'", "fewer inducing_points"], "fewer runs"
-)
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        _allow_any_letter(stream)
     with _quiet_interrupt(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # of one library to another, as they load
         options = parser().parse_args(arguments)
@@ -44,14 +41,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _allow_any_letter(stream: object) -> None:
+    """Windows encodes redirected output in a code page, which lacks Greek. Ours is UTF-8."""
+    if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+        stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+
+
 def _worded(error: Exception) -> str:
     from ..support.memory import MemoryLimitError
 
     text = str(error)
     if isinstance(error, MemoryError) or "can't allocate memory" in text:
         return "the memory ran out; use fewer runs, inputs or outputs"
-    for name, flag in _AS_FLAGS.items() if isinstance(error, MemoryLimitError) else ():
-        text = text.replace(name, flag)
+    if isinstance(error, MemoryLimitError):
+        return error.wording.command
     return text if isinstance(error, ValueError | ImportError) else repr(error)
 
 

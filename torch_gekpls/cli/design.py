@@ -16,7 +16,8 @@ from ..data.spaces_of_runs import space_of
 from ..design import latin_hypercube, next_runs
 from ..design.goal import Goal, results
 from ..io.tables.designs import designs_in
-from ..io.tables.predictions import csv_text, query_columns
+from ..io.tables.predictions import id_columns, query_columns
+from ..io.tables.table import selected
 from ..models.surrogate import Surrogate, current
 from ..support.checks import integer
 from ..support.reporting import listed
@@ -25,25 +26,27 @@ from .inputs import table_at
 from .output import (
     check_picture,
     check_result,
+    check_tables,
     check_targets,
     require_single,
     save_figure,
     tell,
     write,
 )
-from .ranges import inputs_of, named_inputs, ranges_of, selected
+from .ranges import inputs_of, named_inputs, ranges_of
 
 
 def run(options: argparse.Namespace) -> None:
     sources = [options.model, options.candidates, options.pending]
     check_targets([options.out, options.front, options.plot], sources)
+    check_tables(options.out, options.front)
     check_picture(options.plot)
     integer("--count", options.count, 1)
     integer("--seed", options.seed, 0)
     if (options.front or options.plot) and not _has_objective(options):
         raise ValueError("--front and --plot need --minimize or --maximize")
     designs = (_next if options.model else _first)(options)
-    write(csv_text([*designs], designs), options.out)
+    write(designs, options.out)
 
 
 def _has_objective(options: argparse.Namespace) -> bool:
@@ -92,9 +95,8 @@ def _next(options: argparse.Namespace) -> pd.DataFrame:
     own, labels = space_of(runs), runs.layout.output_labels()
     limits, rules = limits_and_rules(options.constraints, partial(selected, labels))
     goal = _goal(options, labels, limits)
-    candidates, pending = (
-        _designs(x, model, own, options) for x in (options.candidates, options.pending)
-    )
+    candidates, ids = _designs(options.candidates, model, own, options)
+    pending, _ = _designs(options.pending, model, own, options)
     space = None
     if options.bounds or rules:
         box = None if candidates is None else torch.stack(candidates.aminmax(dim=0))
@@ -106,7 +108,23 @@ def _next(options: argparse.Namespace) -> pd.DataFrame:
     designs = next_runs(model, options.count, seed=options.seed, **where, **goal)
     if goal:
         _report(model, own, goal, options)
-    return designs if isinstance(designs, pd.DataFrame) else own.decode(designs)
+    designs = designs if isinstance(designs, pd.DataFrame) else own.decode(designs)
+    if candidates is None:
+        return designs
+    rows = _rows_among(candidates, own.encode(designs))
+    return pd.concat([part.reset_index(drop=True) for part in (designs, ids.iloc[rows])], axis=1)
+
+
+def _rows_among(candidates: torch.Tensor, designs: torch.Tensor) -> list[int]:
+    """The nearest, since coding may have moved a last digit; and none twice."""
+    spread = candidates.std(0, correction=0)
+    spread = spread.where(spread > 1e-12 * candidates.abs().amax(0), torch.inf)  # a constant input
+    rows: list[int] = []
+    for design in designs:
+        distances = ((candidates - design) / spread).norm(dim=1)
+        distances[rows] = torch.inf
+        rows.append(int(distances.argmin()))
+    return rows
 
 
 def _require_the_models_kinds(space: Space, own: Space) -> None:
@@ -154,7 +172,7 @@ def _report(model: Surrogate, space: Space, goal: dict, options: argparse.Namesp
     else:
         tell("front", f"{len(front)} of the {len(y)} runs are beaten by no other")
     if options.front:
-        write(csv_text([*front], front), options.front)
+        write(front, options.front)
     if options.plot:
         from ..plots import plot_front
 
@@ -163,9 +181,12 @@ def _report(model: Surrogate, space: Space, goal: dict, options: argparse.Namesp
 
 def _designs(
     path: Path | None, model: Surrogate, space: Space, options: argparse.Namespace
-) -> torch.Tensor | None:
+) -> tuple[torch.Tensor | None, pd.DataFrame]:
+    """Coded, and their ids."""
     if path is None:
-        return None
-    table = table_at(path, options)
+        return None, pd.DataFrame()
+    table = table_at(path, options, model.input_names)
     columns = query_columns(table, options.inputs, model.input_names, len(space.inputs))
-    return space.encode(designs_in(table, columns, [*space.inputs], space.coding.levels))
+    designs = space.encode(designs_in(table, columns, [*space.inputs], space.coding.levels))
+    ids = id_columns(table, columns, current(model).runs.layout.output_labels())
+    return designs, ids.reindex(range(len(designs)))

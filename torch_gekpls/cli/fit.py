@@ -12,6 +12,7 @@ from ..data.space.space import Space, changed
 from ..io.tables.datasets import Dataset
 from ..models.posterior import HeldOut
 from ..models.surrogate import Surrogate
+from ..models.testing import tested_on
 from ..support.reporting import listed, warn
 from .inputs import RunTables, pairing_lines, run_files
 from .named import fitted_by_name
@@ -42,13 +43,14 @@ def run(options: argparse.Namespace) -> None:
         model.save(options.save)
         print(f"saved: {options.save}")
     held_out = (data.X.iloc[test], data.y.iloc[test]) if len(test) else ()
-    if options.plot:
-        from ..plots import plot_summary
-
-        save_figure(plot_summary(model, *held_out), options.plot)
-        print(f"plot: {options.plot}")
     left_out = left_out or cross_validated(model, options.seed)
-    print(*verdict(model, left_out, held_out, warnings), sep="\n")
+    tested = tested_on(model, *held_out) if held_out else None
+    if options.plot:
+        from ..plots.model import summary_of
+
+        save_figure(summary_of(model, tested or left_out, tested is not None), options.plot)
+        print(f"plot: {options.plot}")
+    print(*verdict(model, left_out, tested, warnings), sep="\n")
 
 
 def _tell_of_gradients(tables: RunTables, data: Dataset, model: str) -> None:

@@ -16,8 +16,9 @@ from .ranges import declared
 _MOST_PAIRS = 5  # that fit in a line
 
 
-def table_at(path: Path, options: argparse.Namespace) -> Table:
-    return _announced(read_table(path, _dialect(options)))
+def table_at(path: Path, options: argparse.Namespace, known: Sequence[str] | None = None) -> Table:
+    """`known` are the names of a model's inputs."""
+    return _announced(read_table(path, _dialect(options, known or ())))
 
 
 def run_files(options: argparse.Namespace) -> list[Path | None]:
@@ -65,8 +66,12 @@ def pairing_lines(data: Dataset) -> Iterator[str]:
         yield f"gradients of the {len(pairings) - 2} outputs between: paired in the same way"
 
 
-def _dialect(options: argparse.Namespace) -> Dialect:
-    return Dialect(*(getattr(options, name) for name in Dialect._fields))
+def _dialect(options: argparse.Namespace, known: Sequence[str] = ()) -> Dialect:
+    given = {name: getattr(options, name) for name in Dialect._fields if name != "wanted"}
+    # For predict, --output is a file.
+    outputs = getattr(options, "output", None)
+    selectors = [*(outputs if isinstance(outputs, list) else ()), *options.inputs, *known]
+    return Dialect(**given, wanted=tuple(x for text in selectors for x in text.split(",")))
 
 
 def _announced(table: Table) -> Table:

@@ -17,6 +17,7 @@ _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _COLUMNS = {**_SEVERAL, "metavar": "COLUMNS"}
 _RANGES = "for each input, as in span=6:14 reynolds=3e5:3e6:log ribs=2..6 material=alu/ti"
 _RULES = "linear rules among the inputs, such as 'span-2*ribs<=4'"
+_OUT = "as its name says: .csv, .xlsx, .parquet, .json and more; by default CSV to standard output"
 _EPILOG = "COLUMNS are names, patterns such as 'x*', or positions from 1 such as 2-17."
 
 
@@ -35,10 +36,10 @@ def parser() -> argparse.ArgumentParser:
     whole.add_argument("--version", action="version", version=__version__)
     commands = whole.add_subparsers(required=True, dest="command")
     for name, flags, purpose in (
-        ("design", _design, "write designs to run as CSV: the first, or a model's next"),
+        ("design", _design, "write designs to run: the first, or a model's next"),
         ("fit", _fit, "fit a model to a table of runs"),
-        ("predict", _predict, "write a saved model's predictions as CSV"),
-        ("suggest", _suggest, "write the next designs to run as CSV, to minimise an output"),
+        ("predict", _predict, "write a saved model's predictions"),
+        ("suggest", _suggest, "write the next designs to run, to minimise an output"),
         ("export", _export, "write a saved model's mean as ONNX, for hosts without Python"),
     ):
         epilog = None if flags is _export else _EPILOG
@@ -92,7 +93,7 @@ def _design(command: argparse.ArgumentParser) -> None:
         "--pending", type=Path, metavar="FILE", help="a table of designs that are running or failed"
     )
     add("--seed", type=int, default=0, help="for all that is random; 0 by default")
-    add("-o", "--out", type=Path, metavar="FILE", help="by default, standard output")
+    add("-o", "--out", type=Path, metavar="FILE", help=_OUT)
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
@@ -123,7 +124,7 @@ def _predict(command: argparse.ArgumentParser) -> None:
     add("file", type=Path, help="a table with a row for each query, or - for standard input")
     add("--inputs", **_COLUMNS, help="by default, those that the model remembers")
     add("--gradients", action="store_true", help="write the gradients too")
-    add("-o", "--out", type=Path, metavar="FILE", help="by default, standard output")
+    add("-o", "--out", type=Path, metavar="FILE", help=_OUT)
     add("--output", type=Path, metavar="FILE", help="the same as --out: a file, not a column")
 
 
@@ -143,7 +144,7 @@ def _suggest(command: argparse.ArgumentParser) -> None:
     add("--count", type=int, default=1, help="how many designs, to run at the same time")
     add("--global", dest="global_search", action="store_true", help="go on to other minima")
     add("--tol", type=float, help="of the optimality test; 1e-6 by default")
-    add("-o", "--out", type=Path, metavar="FILE", help="by default, standard output")
+    add("-o", "--out", type=Path, metavar="FILE", help=_OUT)
     add("--plot", type=Path, metavar="FILE", help="draw the output and violation of each run")
 
 

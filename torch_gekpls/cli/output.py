@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from tqdm import tqdm
 
+from ..io.tables.writing import check_format, csv_text, table_bytes
 from ..models.surrogate import current
 from ..support.files import probe_writable, replacing
 from ..support.memory import require_memory
@@ -58,13 +60,18 @@ def check_result(rows: int, columns: int, limit_gb: float | None) -> None:
     require_memory(_ELEMENTS_PER_CELL * rows * columns, limit_gb, job, "fewer rows at a time")
 
 
-def write(text: str, path: Path | None) -> None:
-    """To the file, or else to standard output."""
+def check_tables(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        check_format(path)
+
+
+def write(table: pd.DataFrame, path: Path | None) -> None:
+    """To the file, or else as CSV to standard output."""
     if path is None:
-        sys.stdout.write(text)
+        sys.stdout.write(csv_text(table))
     else:
         with replacing(path) as draft:
-            draft.write_text(text, encoding="utf-8")
+            draft.write_bytes(table_bytes(table, path))
 
 
 def check_picture(path: Path | None) -> None:

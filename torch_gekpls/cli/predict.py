@@ -11,11 +11,11 @@ from ..data.space.space import Space
 from ..data.spaces_of_runs import space_of
 from ..io.tables.datasets import names_of
 from ..io.tables.designs import designs_in
-from ..io.tables.predictions import id_columns, prediction_csv, query_columns
+from ..io.tables.predictions import id_columns, prediction_table, query_columns
 from ..models.surrogate import current
 from ..support.reporting import listed, warn
 from .inputs import table_at
-from .output import check_result, check_targets, require_single, tell, write
+from .output import check_result, check_tables, check_targets, require_single, tell, write
 
 # Of an input's range. A design of five runs may fall short of its box by a third of that.
 _FAR = 0.5
@@ -24,11 +24,12 @@ _FAR = 0.5
 def run(options: argparse.Namespace) -> None:
     out = options.output or options.out
     check_targets([out], [options.model, options.file])
+    check_tables(out)
     model = load(options.model, memory_limit_gb=options.memory_limit_gb)
     runs = current(model).runs
     layout, space = runs.layout, space_of(runs)
     require_single(model, options.model)
-    table, d = table_at(options.file, options), len(space.inputs)
+    table, d = table_at(options.file, options, model.input_names), len(space.inputs)
     columns = query_columns(table, options.inputs, model.input_names, d)
     names = model.input_names or names_of(table, columns)
     X = designs_in(table, columns, names, space.coding.levels).set_axis(table.cells.index)
@@ -44,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
         gradient = model.predict_gradient(X).reshape(*shape, len(sloped)).numpy()
     outputs = layout.output_labels()
     ids = id_columns(table, columns, outputs)
-    write(prediction_csv(X, outputs, mean, deviation, gradient, sloped, ids), out)
+    write(prediction_table(X, outputs, mean, deviation, gradient, sloped, ids), out)
     if options.output:
         tell("note", f"wrote the file {out}; for predict, --output names a file, as --out does")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.space.inputs import Categorical, Input, Integer, Level, Real
 from ..io.tables.designs import Declared
-from ..io.tables.table import key, matches
+from ..io.tables.table import key, selected
 from ..support.reporting import listed
 
 _NAMED = re.compile(r"(?:(.+)=)?([^=]*)")
@@ -59,14 +59,6 @@ def _levels(words: list[str]) -> tuple[Level, ...]:
         with suppress(ValueError):
             return tuple(map(kind, words))
     return tuple(words)
-
-
-def selected(names: Sequence[str], selector: str) -> list[str]:
-    """Those that it names, exactly or in any case; or else those that it matches."""
-    wanted = key(selector)
-    found = [name for name in names if name == selector]
-    found = found or [name for name in names if key(name) == wanted]
-    return found or [name for name in names if matches(key(name), wanted)]
 
 
 def ranges_of(texts: Sequence[str], inputs: Sequence[str]) -> dict[str, Range]:

@@ -12,7 +12,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from ..data.space.rules import LinearRules
 from ..io.tables.datasets import Dataset
-from ..io.tables.predictions import csv_text
 from ..io.tables.table import Table, key
 from ..optimize import Optimizer
 from ..optimize.constants import MOST_AT_ONCE
@@ -23,15 +22,17 @@ from ..support.reporting import listed, warn
 from .constraints import limits_and_rules
 from .fixed_inputs import fixed_levels, rows_at_fixed_values, without_categories
 from .inputs import RunTables, pairing_lines, run_files
-from .output import check_picture, check_targets, save_figure, tell, write
+from .output import check_picture, check_tables, check_targets, save_figure, tell, write
 from .ranges import box_of, named_inputs, ranges_of
 
 _COPIES = 10  # of the slopes of each run and bound; an estimate
+_SLOW_COUNT = 50  # which takes a few seconds; a log gets no progress bar
 _PENDING = ("pending", "running", "queued")
 
 
 def run(options: argparse.Namespace) -> None:
     check_targets([options.out, options.plot], run_files(options))
+    check_tables(options.out)
     check_picture(options.plot)
     count = integer("--count", options.count, 1, MOST_AT_ONCE)
     whole, constraints, is_pending = _read(options)
@@ -74,9 +75,11 @@ def run(options: argparse.Namespace) -> None:
         tell("best", f"{data.y.index.name} {place}: {best}")
     if done:
         tell("done", result.message)
+    elif count >= _SLOW_COUNT:
+        tell("note", f"choosing {count} designs, which takes a while")
     designs = pd.DataFrame(X[:0] if done else optimizer.ask(count), columns=data.X.columns)
     designs = designs.astype({name: int for name, given in ranges.items() if given.is_count})
-    write(csv_text([*whole.X], designs.assign(**levels)[whole.X.columns]), options.out)
+    write(designs.assign(**levels)[whole.X.columns], options.out)
     if options.plot:
         from ..plots import plot_history
 

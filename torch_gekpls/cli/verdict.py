@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import pandas as pd
-import torch
 from scipy.stats import binom
 from torch import Tensor
 
@@ -37,16 +35,19 @@ class _Check(NamedTuple):
 
 
 def cross_validated(model: Surrogate, seed: int) -> HeldOut:
-    """Of `gk.fit`. Where each fold takes a solve, of no more runs than the fit itself held out."""
+    """Of `gk.fit`. Where each fold takes a solve, those that the fit itself has made."""
     state = current(model)
-    enough = held_out_count(state) if state.backend.iterates(state.summary) else _CHECKED_RUNS
-    return Posterior(state).held_out(state.held_out_residuals(seed, enough), noise=True)
+    if state.backend.iterates(state.summary):
+        residuals = state.cache.held_out or state.held_out_residuals(seed, held_out_count(state))
+    else:
+        residuals = state.held_out_residuals(seed, _CHECKED_RUNS)
+    return Posterior(state).held_out(residuals, noise=True)
 
 
 def verdict(
-    model: Surrogate, left_out: HeldOut, test: Sequence[pd.DataFrame], warnings: Sequence[str]
+    model: Surrogate, left_out: HeldOut, tested: HeldOut | None, warnings: Sequence[str]
 ) -> Iterator[str]:
-    """`test` is empty, or the X and y of runs that the model has not seen."""
+    """`tested` is of runs that the model has not seen, if there are any."""
     runs, doubts = current(model).runs, [_gist(warning) for warning in warnings]
     names, n = runs.layout.output_labels(), runs.y.shape[1]
     check = _Check(left_out.error.reshape(n, -1).T, left_out.variance.reshape(n, -1).T)
@@ -58,11 +59,10 @@ def verdict(
         )
     else:
         yield "cross-validated error: unknown, since too few runs can be left out"
-    if test:
-        actual, count = torch.tensor(test[1].to_numpy()).T, len(test[1])
-        predicted = model.predict(test[0]).reshape(count, -1).T
-        variance = model.predict_variance(test[0], noise=True).reshape(count, -1).T
-        check = _Check(actual - predicted, variance)
+    if tested is not None:
+        count = len(tested.mean)
+        predicted, variance, errors = (part.reshape(count, -1).T for part in tested)
+        actual, check = predicted + errors, _Check(errors, variance)
         if runs.layout.is_field:
             yield from _errors("held-out", model, check, actual)
         else:

@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from ..models.posterior import HeldOut
 from ..models.surrogate import Surrogate, current
+from ..models.testing import tested_on
 from ..support.checks import ArrayLike, as_tensor
 from .drawing import Z95, column, lettered, name_ticks, new_axes, output_name, shares_of
 from .slices import plot_slice
@@ -18,20 +21,13 @@ def plot_validation(
     model: Surrogate, X: ArrayLike = None, y: ArrayLike = None, *, output: int = 0, ax: Any = None
 ) -> Any:
     """Predicted against held-out values, with 95% intervals; without X and y, leave-one-out."""
-    name = output_name(model, output)
-    if (X is None) != (y is None):
-        raise ValueError("X and y must be given together")
-    if X is None:
-        mean, variance, error = model.leave_one_out(noise=True)
-        values = mean + error
-    else:
-        mean, variance, values = (
-            model.predict(X),
-            model.predict_variance(X, noise=True),
-            as_tensor("y", y),
-        )
-        if values.numel() != mean.numel():
-            raise ValueError(f"y has shape {tuple(values.shape)}; expected {tuple(mean.shape)}")
+    output_name(model, output)
+    return _validation(model, tested_on(model, X, y), output, ax)
+
+
+def _validation(model: Surrogate, tested: HeldOut, output: int, ax: Any) -> Any:
+    name, (mean, variance, error) = output_name(model, output), tested
+    values = mean + error
     columns = np.stack([column(array, output) for array in (values, mean, Z95 * variance.sqrt())])
     actual, predicted, margin = columns = columns[:, np.isfinite(columns).all(0)]
     if not len(actual):
@@ -70,18 +66,20 @@ def plot_field(
     """
     output_name(model, 0)
     if x is None:
-        mean, variance, error = (
-            part.reshape(len(part), -1) for part in model.leave_one_out(noise=True)
-        )
-        run = int((error / current(model).fit.scaling.spread.T).square().nansum(1).argmax())
-        mean, variance, y, title = (
-            mean[run],
-            variance[run],
-            (mean + error)[run],
-            f"Worst left-out run: row {run}",
-        )
-    else:
-        mean, variance, title = model.predict(x), model.predict_variance(x, noise=True), "Outputs"
+        return _field_at_worst(model, tested_on(model), "left-out", ax)
+    return _field(model, model.predict(x), model.predict_variance(x, noise=True), y, "Outputs", ax)
+
+
+def _field_at_worst(model: Surrogate, tested: HeldOut, kind: str, ax: Any) -> Any:
+    mean, variance, error = (part.reshape(len(part), -1) for part in tested)
+    run = int((error / current(model).fit.scaling.spread.T).square().nansum(1).argmax())
+    title = f"Worst {kind} run: row {run}"
+    return _field(model, mean[run], variance[run], (mean + error)[run], title, ax)
+
+
+def _field(
+    model: Surrogate, mean: Tensor, variance: Tensor, y: ArrayLike, title: str, ax: Any
+) -> Any:
     names = current(model).runs.layout.output_labels()
     if mean.numel() != len(names):
         raise ValueError(f"x must be one design; got {mean.numel() // len(names)}")
@@ -103,18 +101,22 @@ def plot_field(
 def plot_summary(model: Surrogate, X: ArrayLike = None, y: ArrayLike = None) -> Any:
     """Validation, importance and a slice, with a row for each output.
 
-    Of more than 12 outputs, it shows the field at one design and the output that varies most.
+    Of more than 12 outputs, it shows the field at its worst run and the output that varies most.
     """
+    output_name(model, 0)
+    return summary_of(model, tested_on(model, X, y), X is not None)
+
+
+def summary_of(model: Surrogate, tested: HeldOut, are_new_runs: bool) -> Any:
     if current(model).runs.layout.is_field:
         first, second, third = new_axes(1, 3)
         output = int(current(model).fit.scaling.spread.argmax())
-        plot_validation(model, X, y, output=output, ax=second)
+        _validation(model, tested, output, second)
         plot_importance(model, output=output, ax=third)
-        design = () if X is None else (X[:1], as_tensor("y", y)[0])
-        return plot_field(model, *design, ax=first)
+        return _field_at_worst(model, tested, "held-out" if are_new_runs else "left-out", first)
     axes = new_axes(current(model).runs.layout.outputs or 1, 3)
     for output, (first, second, third) in enumerate(axes.reshape(-1, 3)):
-        plot_validation(model, X, y, output=output, ax=first)
+        _validation(model, tested, output, first)
         plot_importance(model, output=output, ax=second)
         plot_slice(model, output=output, ax=third)
     return axes[0].figure

@@ -187,7 +187,7 @@ class Dense(Backend):
     def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
         batch = f" in each of {size.trials} fits" if size.trials > 1 else ""
         elements = size.copies * dense_elements(size.trials, size.n, size.slots) + size.besides
-        name = f"{job.name} on {size.rows:,} observations{batch}"
+        name = job.name + f" on {size.rows:,} observations{batch}"
         require_memory(elements, limit_gb, name, job.instead)
 
     def solve(self, system: System, summary: Summary) -> DenseSolver:

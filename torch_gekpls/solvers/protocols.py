@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from ..data.observations import Observations
+from ..support.memory import Wording
 from .process import MOST_VARIANCE, PosteriorMean, Process
 
 # What a backend keeps of all the runs, because it is too costly to derive again. It is saved.
@@ -54,8 +55,8 @@ class Size(NamedTuple):
 class Job(NamedTuple):
     """What a refusal for size names, and what it advises."""
 
-    name: str
-    instead: str = "fewer runs"
+    name: str | Wording
+    instead: str | Wording = "fewer runs"
 
 
 class System(NamedTuple):

@@ -28,7 +28,7 @@ from ..solvers.matrix_free.solver import solving
 from ..solvers.process import PosteriorMean
 from ..solvers.protocols import Backend, Job, Size, Solver, Summary, System
 from ..solvers.shared import SharedSolver
-from ..support.memory import default_limit_gb, require_memory
+from ..support.memory import AUTOMATIC, FEWER_FITS, default_limit_gb, require_memory
 from ..support.tensors import differ, map_tensors, plain_tensors
 from ..support.trials import Trials
 from .calibration import HeldOutResiduals, rescaled
@@ -84,8 +84,8 @@ class Fitter(Part):
 
     def job(self, model: str, fits: int) -> Job:
         """How a refusal for size speaks of the `model` class."""
-        fewer = ", or fewer outputs or trials at a time" * (fits > 1)
-        return Job(model, f"gk.fit, which turns to solvers that need less{fewer}")
+        instead = AUTOMATIC + ", which turns to solvers that need less"
+        return Job(model, instead + ", or " + FEWER_FITS if fits > 1 else instead)
 
     def besides(self, runs: Runs, metric: Metric) -> float:
         """The numbers that it holds beside the solver's, which count in very many inputs."""
@@ -130,6 +130,7 @@ class Cache:
     # With the fit that it was made for. It outlives copies, since its runs may be gone.
     summary: tuple[Fit, Summary] | None = None
     folds: dict[int, SampleFolds] = field(default_factory=dict)  # by their seed, while it is fitted
+    held_out: HeldOutResiduals | None = None  # to which `gk.fit` has just scaled its intervals
     module: Any = None  # the solver's mean as a `FrozenMean`
     lock: Lock = field(default_factory=Lock)  # so that threads derive each entry once
 

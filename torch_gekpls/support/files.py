@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,8 +22,11 @@ def probe_writable(path: PathLike) -> None:
     """The same, by trying: permissions do not tell of a read-only disk."""
     check_writable(path)
     if Path(path).is_file() or not Path(path).exists():
+        # Not by `tempfile`, which on Windows takes a refusal for a clash of names, and tries on.
+        draft = _draft_of(Path(path).resolve())
         try:
-            tempfile.TemporaryFile(dir=Path(path).resolve().parent).close()
+            draft.touch(exist_ok=False)
+            draft.unlink()
         except OSError as error:
             raise OSError(f"cannot write {path}: {error.strerror}") from None
 
@@ -38,7 +40,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield target
         return
     target = target.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    draft = _draft_of(target)
     try:
         yield draft
         with draft.open("rb+") as written:
@@ -48,3 +50,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex}{target.suffix}")

@@ -1,6 +1,7 @@
 """Refuses a job that would not fit, before anything is allocated."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path, PurePosixPath
 
@@ -11,8 +12,34 @@ _DEFAULT_SHARE = 0.5
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
+@dataclass(frozen=True)
+class Wording:
+    """Part of a message, as it is put to a user of Python and to one of the command."""
+
+    python: str
+    command: str
+
+    def __add__(self, other: "str | Wording") -> "Wording":
+        other = Wording(other, other) if isinstance(other, str) else other
+        return Wording(self.python + other.python, self.command + other.command)
+
+    def __radd__(self, other: str) -> "Wording":
+        return Wording(other, other) + self
+
+
+AUTOMATIC = Wording("gk.fit", "--model auto")
+FEWER_FITS = Wording("fewer outputs or trials at a time", "fewer outputs at a time")
+
+
 class MemoryLimitError(ValueError):
     """A job was refused for its size."""
+
+    def __init__(self, wording: Wording) -> None:
+        super().__init__(wording)
+        self.wording = wording
+
+    def __str__(self) -> str:
+        return self.wording.python
 
 
 @cache
@@ -59,7 +86,11 @@ def gigabytes(elements: float) -> float:
 
 
 def require_memory(
-    elements: float, limit_gb: float | None, job: str, instead: str, is_partial: bool = False
+    elements: float,
+    limit_gb: float | None,
+    job: str | Wording,
+    instead: str | Wording,
+    is_partial: bool = False,
 ) -> None:
     """Refuse the job if `elements` float64 numbers exceed the limit, by default the CPU's.
 
@@ -68,7 +99,6 @@ def require_memory(
     limit_gb = limit_gb or default_limit_gb(torch.device("cpu"))
     if gigabytes(elements) > limit_gb:
         size = "more memory" if is_partial else f"about {gigabytes(elements):,.3g} GB of memory"
-        raise MemoryLimitError(
-            f"{job} needs {size}, over the limit of "
-            f"{limit_gb:.3g} GB. Use {instead}, or raise memory_limit_gb."
-        )
+        need = f" needs {size}, over the limit of {limit_gb:.3g} GB. Use "
+        setting = Wording(", or raise memory_limit_gb.", ", or raise --memory-limit-gb.")
+        raise MemoryLimitError(job + (need + (instead + setting)))

@@ -6,6 +6,7 @@ from ...state.calibration import calibrated
 from ...state.fit import Fit
 from ...state.parts import Metric
 from ...state.state import Effort, State
+from ...support.memory import AUTOMATIC, FEWER_FITS, Wording
 from ..likelihood.blocks import BLOCK_ROWS, MOST_BLOCKS
 from ..named.fitters import ExactOrBlocks
 from .blank import with_parts_off
@@ -28,8 +29,7 @@ class Automatic(ExactOrBlocks):
         return with_parts_off(runs, fit).choosing(**counts)
 
     def job(self, model: str, fits: int) -> Job:
-        instead = "fewer outputs or trials at a time" if fits > 1 else "solver='patches'"
-        return Job("gk.fit", instead)
+        return Job(AUTOMATIC, FEWER_FITS if fits > 1 else Wording("solver='patches'", "fewer runs"))
 
     def besides(self, runs: Runs, metric: Metric) -> float:
         B, n, d = runs.X.shape

@@ -30,4 +30,4 @@ def reported(
         "gradients": trust_warning(witness, typical_error(state, residuals)),
         "collapse": skill_warning(state, residuals),
     }
-    return replace(state, warnings=warnings)
+    return replace(state, warnings=warnings, cache=replace(state.cache, held_out=residuals))

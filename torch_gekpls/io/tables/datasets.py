@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -238,20 +238,31 @@ def _check_same_runs(table: Table, other: Table) -> list[int]:
     if not (table.has_header and other.has_header):
         return []
     same = []
-    for name in other.by_key.keys() & table.by_key.keys():
-        ours, theirs = (_comparable(one, one.by_key[name][0]) for one in (table, other))
+    for own, column in _namesakes(table, other):
+        ours, theirs = _comparable(table, own), _comparable(other, column)
         if ours.dtype != theirs.dtype and "f" in (ours.dtype.kind, theirs.dtype.kind):
             continue
         if (ours.dtype.kind == "f" and np.allclose(ours, theirs, equal_nan=True)) or np.array_equal(
             ours, theirs
         ):
-            same.append(other.by_key[name][0])  # with other numbers, it is a gradient of that input
+            same.append(column)  # with other numbers, it is a gradient of that input
         elif np.array_equal(np.sort(ours), np.sort(theirs)):
             raise ValueError(
                 f"{other.path} lists its runs in another order than {table.path}: column "
-                f"{other.names[other.by_key[name][0]]} differs"
+                f"{other.names[column]} differs"
             )
     return same
+
+
+def _namesakes(table: Table, other: Table) -> Iterator[tuple[int, int]]:
+    """Each of the second's columns after the first's of that name, in its own case if need be."""
+    for name in other.by_key.keys() & table.by_key.keys():
+        for column in other.by_key[name]:
+            alike = table.by_key[name]
+            yield (
+                next((i for i in alike if table.names[i] == other.names[column]), alike[0]),
+                column,
+            )
 
 
 def _comparable(table: Table, column: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import IO
 
 from ...support.reporting import listed, warn
 from .lines import looks_cut, rejoined
+from .records import read_json
 from .size import Guard
 from .table import Dialect, Table
 from .tecplot import only_points
@@ -64,6 +65,8 @@ def read_text(file: IO[bytes], path: Path, dialect: Dialect, guard: Guard) -> Ta
         lines, is_on_disk = [line.replace("\ufeff", "") for line in lines], False
         if any("\0" in line for line in lines):
             raise _not_text(path, start)
+    if (records := read_json(lines, path, dialect, guard)) is not None:
+        return records
     whole, broken = rejoined(lines)
     whole = only_points(whole, path)
     is_on_disk &= whole is lines and encoding is None and (b"\n" in start or b"\r" not in start)
@@ -84,7 +87,7 @@ def _not_text(path: Path, start: bytes) -> ValueError:
     kind = next((f" ({kind})" for mark, kind in _BINARY.items() if start.startswith(mark)), "")
     return ValueError(
         f"{path} is not a text file, but a binary file of an unknown kind{kind}; save the runs as "
-        "CSV, Excel, Parquet, NumPy, MATLAB or HDF5"
+        "CSV, JSON, Excel, Parquet, NumPy, MATLAB or HDF5"
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...data.space.inference import MOST_LEVELS_PER_RUN
 from .numbers import is_missing
-from .table import Rows, Table, key, matches
+from .table import Rows, Table, selected
 
 
 class Declared(NamedTuple):
@@ -20,9 +20,9 @@ class Declared(NamedTuple):
 
 def positions(table: Table, columns: list[int], patterns: Sequence[str]) -> list[int]:
     """Among the columns, of those that a pattern names or matches."""
-    keys = [*map(key, patterns)]
-    names = (key(table.names[column]) for column in columns)
-    return [i for i, name in enumerate(names) if any(x == name or matches(name, x) for x in keys)]
+    names = [table.names[column] for column in columns]
+    chosen = {name for pattern in patterns for name in selected(names, pattern)}
+    return [position for position, name in enumerate(names) if name in chosen]
 
 
 def categories(table: Table, columns: list[int], rows: Rows, declared: Declared) -> list[int]:

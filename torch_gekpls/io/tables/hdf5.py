@@ -1,13 +1,25 @@
 """The arrays of an HDF5 file, without what MATLAB, netCDF and pandas keep there for themselves."""
 
+from operator import mul
 from typing import IO, Any
 
 import numpy as np
 
 from ...support.reporting import import_extra
+from .missing import invalid, marked, unwritten
 from .size import Guard
 
 MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_SIGNATURE, _LEAST_USER_BLOCK = b"\x89HDF\r\n\x1a\n", 512
+
+
+def is_hdf5(file: IO[bytes]) -> bool:
+    """Its signature is at the start, or after a user block, whose size is a power of two."""
+    offset = 0
+    while (found := file.read(len(_SIGNATURE))) and found != _SIGNATURE:
+        offset = file.seek(max(2 * offset, _LEAST_USER_BLOCK))
+    file.seek(0)
+    return found == _SIGNATURE
 
 
 def hdf5_arrays(file: IO[bytes], guard: Guard) -> dict[str, Any]:
@@ -28,11 +40,16 @@ def hdf5_arrays(file: IO[bytes], guard: Guard) -> dict[str, Any]:
     with h5py.File(file, "r") as store:
         store.visititems(visit)
         sets = [x for x in found.values() if x is not None]
-        guard.check(numbers=sum(x.size * max(1, x.dtype.itemsize / 8) for x in sets))
+        lengths = _full_lengths(sets)
+        sizes = (x.size * lengths[x.name] / len(x) if x.name in lengths else x.size for x in sets)
+        widths = (max(1, x.dtype.itemsize / 8) for x in sets)
+        guard.check(numbers=sum(map(mul, sizes, widths)))
         short = [name.rsplit("/", 1)[-1] for name in found]
         names = short if len(set(short)) == len(short) else [*found]
         pairs = zip(names, found.values(), strict=True)
-        arrays = {name: None if x is None else _decoded(x) for name, x in pairs}
+        arrays = {
+            name: None if x is None else _decoded(x, lengths.get(x.name)) for name, x in pairs
+        }
         if arrays.keys() == {"index", "values"} and any(
             "kind" in x.attrs for x in sets
         ):  # pandas' series
@@ -60,25 +77,32 @@ def _is_data(dataset: Any) -> bool:
     return bool(dataset.size) and dataset.dtype.kind != "O" and not is_dimension
 
 
-def _decoded(dataset: Any) -> Any:
-    """With NaN for what was never written, and unpacked as the CF conventions of netCDF say."""
+def _decoded(dataset: Any, length: int | None) -> Any:
+    """With NaN for what is missing, and unpacked as the CF conventions of netCDF say."""
     stored, said = np.asarray(dataset[()]), dataset.attrs
     if stored.dtype.kind not in "fiu":
         return stored
-    marks = (np.ravel(said[name]) for name in ("_FillValue", "missing_value") if name in said)
-    missing = np.isin(stored, np.concatenate([[], *marks]).astype(stored.dtype))
-    # HDF5's own fill is zero by default, and may be an ordinary value such as one.
-    if (fill := dataset.fillvalue) and (others := stored[(stored != fill) & ~missing]).size:
-        missing |= (stored == fill) & (abs(float(fill)) > 2 * np.abs(others.astype(float)).max())
+    is_missing = marked(dataset, stored)
+    is_missing = is_missing | unwritten(dataset, stored, is_missing)
     if stored.dtype.kind == "i" and _text(dataset, "_Unsigned").lower() == "true":
         stored = stored.astype(f"u{stored.dtype.itemsize}")
-    scale, offset = (
-        float(np.ravel(said.get(name, usual))[0])
-        for name, usual in (("scale_factor", 1), ("add_offset", 0))
-    )
-    if not missing.any() and (scale, offset) == (1, 0):
-        return stored
-    return np.where(missing, np.nan, stored.astype(np.float64) * scale + offset)
+    scale = float(np.ravel(said.get("scale_factor", 1))[0])
+    offset = float(np.ravel(said.get("add_offset", 0))[0])
+    unpacked = stored if (scale, offset) == (1, 0) else stored.astype(np.float64) * scale + offset
+    is_missing = is_missing | invalid(dataset, stored, unpacked)
+    if is_missing.any():
+        unpacked = np.where(is_missing, np.nan, unpacked.astype(np.float64))
+    if lacking := length - len(stored) if length else 0:
+        unpacked = np.concatenate([unpacked, np.full((lacking, *stored.shape[1:]), np.nan)])
+    return unpacked
+
+
+def _full_lengths(datasets: list[Any]) -> dict[str, int]:
+    """By path. Along an unlimited dimension, netCDF stores each variable only as far as written."""
+    growing = [x for x in datasets if x.ndim and x.maxshape[0] is None]
+    dimensions = {x.name: x.dims[0][0].name if len(x.dims[0]) else x.name for x in growing}
+    longest = {dimensions[x.name]: len(x) for x in sorted(growing, key=len)}
+    return {name: longest[dimension] for name, dimension in dimensions.items()}
 
 
 def _pandas_columns(arrays: dict[str, Any], index: str | None) -> dict[str, Any]:

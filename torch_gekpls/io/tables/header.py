@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 from .numbers import is_missing, is_number
@@ -17,10 +18,9 @@ RECORD = re.compile(
     r'(?![^"]*[,;\s][-+.]*\d[^\s,;]*[,;\s]+[-+.]*\d))',
     re.IGNORECASE,
 )
-BLOCK_PACKING = re.compile(r"\b(F|DATAPACKING)\s*=\s*(FE)?BLOCK", re.IGNORECASE)
 VARIABLES = re.compile(r'\s*(#?\s*VARIABLES\s*=|VARIABLES\s+(?=")|\(labels\s)', re.IGNORECASE)
 _CONTINUED = re.compile(r"\\\s*$")
-_LISTED_NAME = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,;"']+)""")
+LISTED_NAME = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,;"']+)""")
 _SYMBOL = (
     r"([kMGmcµμun]?(m|g|s|N|Pa|J|W|Hz|K|V|A|mol|bar|l|Nm)|deg\w*|rad\w*|°[CF]?|rpm|ft|in|lbf?|"
     r"psi|kts?|hr?|min|sec|%|1|-+|units?)(\^?-?\d|[²³])?"
@@ -97,7 +97,12 @@ def find_header(lines: list[str], shape: Shape, given: int | None) -> Header:
         cells = _cells(line[comment.end() :] if comment else line, shape)
         chosen = [cells[i] for i in shape.numeric if i < len(cells)]
         numbers = sum(map(is_number, chosen))
-        if header.names and _are_units(cells, chosen, header, commented and not comment):
+        if header.names and not comment and (names := _of_two_levels(header.names, cells, chosen)):
+            header = Header(names, index + 1, [*header.lines, line])
+            header.notes.append(f"lines {index} and {index + 1} were taken together as the names")
+            if not names[0] and _names_the_index(lines[index + 1 : index + 2], shape):
+                header.start += 1
+        elif header.names and _are_units(cells, chosen, header, commented and not comment):
             header.start, header.lines = index + 1, [*header.lines, line]
             header.notes.append(f"line {index + 1} was taken as units")
         elif index + 1 == given or (
@@ -155,7 +160,7 @@ def _listed_header(lines: list[str], index: int, offset: int, shape: Shape) -> H
         ):
             break
         text, end = text + " " + _CONTINUED.sub("", lines[end]), end + 1
-    names = ["".join(spellings).strip() for spellings in _LISTED_NAME.findall(text)]
+    names = ["".join(spellings).strip() for spellings in LISTED_NAME.findall(text)]
     return Header(names, end, lines[index:end])
 
 
@@ -192,6 +197,26 @@ def _stands_out(cells: list[str], shape: Shape) -> bool:
     return (
         len(set(cells)) == len(cells) > 1 and cells in whole and all(row == cells for row in whole)
     )
+
+
+def _of_two_levels(upper: list[str], lower: list[str], chosen: list[str]) -> list[str] | None:
+    """As pandas writes groups above names. Those that repeat get their group, as in `grad/span`."""
+    if len(upper) != len(lower) or any(map(is_number, chosen)):
+        return None
+    named, counts = [name for name in upper if name], Counter(lower)
+    are_both_needed = len(set(named)) < len(named) and len(counts) < len(lower)
+    if not are_both_needed or len(set(zip(upper, lower, strict=True))) < len(lower):
+        return None
+    return [
+        name if name and counts[name] == 1 else "/".join(filter(None, (group, name)))
+        for group, name in zip(upper, lower, strict=True)
+    ]
+
+
+def _names_the_index(lines: list[str], shape: Shape) -> bool:
+    """pandas gives the name of a named index a line of its own, below two of names."""
+    cells = [cell for line in lines for cell in split(line, shape.delimiter)]
+    return len(cells) > 1 and not is_number(cells[0]) and not any(cells[1:])
 
 
 def _are_units(cells: list[str], chosen: list[str], header: Header, wary: bool) -> bool:

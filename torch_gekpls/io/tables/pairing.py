@@ -2,26 +2,37 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache, partial
+from itertools import chain
 
 from .table import key
 
 
 @lru_cache(maxsize=4096)  # the inputs come again for each output
-def _plain(name: str) -> str:
+def _plain(name: str, keeps_case: bool = False) -> str:
     """A name without units, punctuation or leading zeros."""
-    name = re.sub(r"\s*\[[^\]]*[^\]\d][^\]]*\]$|\s+\([^)]*\)$", "", key(name))
+    name = re.sub(r"\s*\[[^\]]*[^\]\d][^\]]*\]$|\s+\([^)]*\)$", "", key(name, keeps_case))
     return re.sub(r"[\W_]", "", re.sub(r"(?<!\d)0+(?=\d)", "", name))
+
+
+def _spelling(names: Sequence[str]) -> Callable[[str], str]:
+    """Case is ignored, unless only it tells some of these names apart, such as D and d."""
+    cased = {_plain(name, True) for name in names}
+    return partial(_plain, keeps_case=len(cased) > len({*map(_plain, names)}))
 
 
 def pair_with_inputs(
     gradients: Sequence[str], inputs: Sequence[str], by_number: bool = True
 ) -> list[int] | None:
     """The input of each gradient column, or None if the names do not tell."""
-    for gradient_labels, input_labels in _labellings(
-        [*map(_plain, gradients)], [*map(_plain, inputs)], by_number
-    ):
+    plain = _spelling(inputs)
+    labellings = _labellings([*map(plain, gradients)], [*map(plain, inputs)], by_number)
+    # Below a header of two levels, or in nested records, a name follows its group's.
+    ungrouped = [plain(name.rpartition("/")[2]) for name in inputs]
+    if any("/" in name for name in inputs):
+        labellings = chain(labellings, _labellings([*map(plain, gradients)], ungrouped, False))
+    for gradient_labels, input_labels in labellings:
         distinct = all(
             len(set(labels)) == len(labels) for labels in (gradient_labels, input_labels)
         )
@@ -71,11 +82,13 @@ def carries_name(gradients: Sequence[str], output: str) -> bool:
 
 def misplaced(gradients: Sequence[str], inputs: Sequence[str]) -> tuple[str, str] | None:
     """A gradient that alone ends in another input's name, and the input beside it in the order."""
-    names = [*map(_plain, inputs)]
+    plain = _spelling(inputs)
+    names = [*map(plain, inputs)]
     labels = {name for name in names if len(name) > 1 and not name.isdigit()}
+    labels |= {name for name in names if name != name.swapcase() and name.swapcase() in names}
     ends = [
         next((name[start:] for start in range(len(name)) if name[start:] in labels), None)
-        for name in map(_plain, gradients)
+        for name in map(plain, gradients)
     ]
     counts = Counter(ends)
     for position, end in enumerate(ends):
@@ -86,12 +99,13 @@ def misplaced(gradients: Sequence[str], inputs: Sequence[str]) -> tuple[str, str
 
 def outputs_named(gradients: Sequence[str], outputs: Sequence[str]) -> list[int | None]:
     """For each gradient, the output whose name comes first in it, and of those the longest."""
-    labels = {_plain(name): index for index, name in reversed([*enumerate(outputs)])}
+    plain = _spelling(outputs)
+    labels = {plain(name): index for index, name in reversed([*enumerate(outputs)])}
     lengths = sorted({len(label) for label in labels if label}, reverse=True)
 
     @cache
     def owner(gradient: str) -> int | None:
-        name = _plain(gradient)
+        name = plain(gradient)
         parts = ((start, name[start : start + n]) for start in range(len(name)) for n in lengths)
         # A leading d is that of the derivative, even beside an output called D.
         return next((labels[x] for start, x in parts if x in labels and (start or x != "d")), None)

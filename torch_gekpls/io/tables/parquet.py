@@ -1,18 +1,17 @@
 """A Parquet file's columns, with the index that pandas may have stored beside them."""
 
-from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from ...support.reporting import import_extra
+from .frames import table_of
 from .size import Guard
-from .table import Table
+from .table import Dialect, Table
 
 
-def read_parquet(file: IO[bytes], path: Path, guard: Guard) -> Table:
+def read_parquet(file: IO[bytes], dialect: Dialect, guard: Guard) -> Table:
     """A named index comes first, as data. An unnamed one comes last, as the rows' labels."""
     parquet = import_extra("pyarrow.parquet", "files")
     about = parquet.read_metadata(file)
@@ -20,7 +19,9 @@ def read_parquet(file: IO[bytes], path: Path, guard: Guard) -> Table:
     fields = [about.schema.column(index) for index in range(about.num_columns)]
     _check_size(about, fields, guard)
     # Left as dictionaries, texts that repeat are held once.
-    texts = [field.path for field in fields if field.physical_type == "BYTE_ARRAY"]
+    texts = [
+        x.path for x in fields if x.physical_type == "BYTE_ARRAY" and not x.max_repetition_level
+    ]
     stored = parquet.ParquetFile(file, metadata=about, read_dictionary=texts).read()
     cells = stored.to_pandas(ignore_metadata=True).rename_axis("row")
     names, first, last = [*stored.column_names], list[int](), list[int]()
@@ -36,8 +37,8 @@ def read_parquet(file: IO[bytes], path: Path, guard: Guard) -> Table:
     order = [*first, *(i for i in range(len(names)) if i not in first + last), *last]
     names = [names[i] for i in order[: len(order) - len(last)]]
     labels = ["index"] if len(last) == 1 else [f"level_{level}" for level in range(len(last))]
-    table = Table.of(path, [*names, *labels], cells.iloc[:, order])
-    return replace(table, labels=frozenset(range(len(names), len(order))))
+    unnamed = range(len(names), len(order))
+    return table_of(guard.path, [*names, *labels], cells.iloc[:, order], unnamed, guard)
 
 
 def _check_size(about: Any, fields: list[Any], guard: Guard) -> None:

@@ -1,4 +1,4 @@
-"""Query points from a table, and predictions back to CSV."""
+"""Query points from a table, and predictions as a table."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import pandas as pd
 
 from .datasets import select
 from .numbers import is_number
-from .table import FORMULA_STARTS, Table, is_id, key
+from .table import Table, is_id, key
 
 
 def query_columns(
@@ -20,14 +20,11 @@ def query_columns(
     )
     if inputs:
         columns = select(table, inputs)
-        found = {key(table.names[column]): column for column in columns}
-        if (
-            names
-            and table.has_header
-            and sorted(found) == sorted(map(key, names))
-            and len(found) == d
-        ):
-            columns = [found[key(name)] for name in names]
+        for keeps_case in (False, True) if names and table.has_header else ():
+            found = {key(table.names[column], keeps_case): column for column in columns}
+            wanted = [key(name, keeps_case) for name in names or ()]
+            if len(columns) == len(found) and sorted(found) == sorted(wanted):
+                columns = [found[name] for name in wanted]
     elif "x" in map(key, table.arrays) and len(table.find("X")) == d:
         columns = table.find("X")
     elif by_position and len(table.data_columns) == d:
@@ -61,7 +58,7 @@ def id_columns(table: Table, inputs: list[int], outputs: Sequence[str]) -> pd.Da
     return pd.DataFrame(rows, columns=[table.names[column] for column in columns], dtype=object)
 
 
-def prediction_csv(
+def prediction_table(
     X: pd.DataFrame,
     outputs: Sequence[str],
     mean: np.ndarray,
@@ -69,7 +66,7 @@ def prediction_csv(
     gradient: np.ndarray | None,
     sloped: Sequence[str],
     ids: pd.DataFrame,
-) -> str:
+) -> pd.DataFrame:
     """The inputs, then each output's mean (q, k), standard deviation and gradient (q, k, d).
 
     The gradient is in the inputs `sloped`. The ids come last, so the others keep their places.
@@ -82,18 +79,4 @@ def prediction_csv(
             names += [f"d{output}/d{name}" for name in sloped]
             blocks.append(gradient[:, index])
     parts = X.reset_index(drop=True), pd.DataFrame(np.column_stack(blocks)), ids
-    return csv_text([*names, *ids.columns], pd.concat(parts, axis=1, ignore_index=True))
-
-
-def csv_text(names: Sequence[str], cells: np.ndarray | pd.DataFrame) -> str:
-    """With every digit."""
-    frame = pd.DataFrame(cells).set_axis(range(len(names)), axis=1)
-    for column, dtype in frame.dtypes.items():
-        if dtype.kind not in "fiub":
-            frame[column] = [_inert(str(cell)) for cell in frame[column]]
-    return frame.to_csv(header=[*map(_inert, names)], index=False, lineterminator="\n")
-
-
-def _inert(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    return "'" + text if text.lstrip().startswith(FORMULA_STARTS) and not is_number(text) else text
+    return pd.concat(parts, axis=1).set_axis([*names, *ids.columns], axis=1)

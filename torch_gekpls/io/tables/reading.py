@@ -14,6 +14,7 @@ from ...support.memory import MemoryLimitError
 from ...support.reporting import listed
 from .arrays import read_hdf5, read_matlab, read_npy, read_npz
 from .decoding import read_text
+from .hdf5 import is_hdf5
 from .parquet import read_parquet
 from .size import Guard, TooManyColumns
 from .summaries import without_summaries
@@ -28,7 +29,6 @@ _READERS = {
     b"\x93NUMPY": read_npy,
     b"MATLAB 5": read_matlab,
     b"MATLAB 7": read_matlab,
-    b"\x89HDF": read_hdf5,
     b"PAR1": read_parquet,
 }
 _MOST_LAYERS = 5  # a workbook in a zip in a gzip has three, and an archive can hold itself
@@ -77,9 +77,11 @@ def _unpacked(file: IO[bytes], dialect: Dialect, guard: Guard) -> Table | Sheet 
             return guard.whole(module.open(file))
     for mark, read in _READERS.items():
         if start.startswith(mark):
-            return read(file, guard.path, guard)
+            return read(file, dialect, guard)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        return read_xls(file, dialect.sheet, guard)
+        return read_xls(file, dialect, guard)
+    if is_hdf5(file):
+        return read_hdf5(file, dialect, guard)
     if not start.startswith(b"PK\x03\x04"):
         return None
     archive = zipfile.ZipFile(file)
@@ -88,9 +90,9 @@ def _unpacked(file: IO[bytes], dialect: Dialect, guard: Guard) -> Table | Sheet 
         name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"
     ]
     if "xl/workbook.xml" in names:
-        return read_xlsx(archive, file, dialect.sheet, guard)
+        return read_xlsx(archive, file, dialect, guard)
     if any(name.endswith(".npy") for name in names):
-        return read_npz(archive, guard.path, guard)
+        return read_npz(archive, dialect, guard)
     if len(names) > 1:
         raise ValueError(f"it is an archive of several files ({listed(names)}); unpack it")
     return guard.whole(archive.open(names[0]))

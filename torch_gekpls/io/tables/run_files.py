@@ -46,7 +46,7 @@ def read_gradients(
     names = ["dy"] if re.fullmatch(r"grad(ient)?s?|column\d+", key(",".join(names))) else names
     stacked = np.moveaxis(np.stack(gradients), 2, 0)
     stacked = stacked[..., 0] if len(first.cells) == 1 else stacked  # a column for each input
-    table = side_by_side(dict(zip(names, stacked, strict=True)), path, guard)
+    table = side_by_side(dict(zip(names, stacked, strict=True)), Dialect(), guard)
     if labels and not labels[0].isdecimal():
         table = replace(table, names=[f"{name}/{label}" for name in names for label in labels])
     return table.noting([f"read a gradient from each of {len(paths)} files, {order}"]), names

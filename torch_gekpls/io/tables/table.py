@@ -34,11 +34,13 @@ class Dialect(NamedTuple):
     header: int | None = None  # its line, or zero for none
     sheet: str | None = None
     memory_limit_gb: float | None = None
+    wanted: tuple[str, ...] = ()  # names or patterns of some columns that will be used
 
 
-def key(name: str) -> str:
+def key(name: str, keeps_case: bool = False) -> str:
     """A name without its case, padding or Unicode spelling."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
+    name = " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").split())
+    return name if keeps_case else name.casefold()
 
 
 def numbered(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -53,6 +55,14 @@ def is_id(name: str) -> bool:
 def matches(name: str, pattern: str) -> bool:
     """Brackets list characters, or stand for themselves as in OpenMDAO's `x[*]`."""
     return any(fnmatch.fnmatchcase(name, p) for p in (pattern, pattern.replace("[", "[[]")))
+
+
+def selected(names: Sequence[str], selector: str) -> list[str]:
+    """Those that it names, exactly or in any case; or else those that it matches."""
+    wanted = key(selector)
+    found = [name for name in names if name == selector]
+    found = found or [name for name in names if key(name) == wanted]
+    return found or [name for name in names if matches(key(name), wanted)]
 
 
 @dataclass(frozen=True)
@@ -122,11 +132,12 @@ class Table:
         if wanted in self.by_key:
             return [self.named(selector)]
         if positions := _POSITIONS.fullmatch(wanted):
-            return self._at(
-                selector, int(positions[2]), int(positions[3] or positions[2]), bool(positions[1])
-            )
-        if found := [i for name, own in self.by_key.items() if matches(name, wanted) for i in own]:
+            first, last = int(positions[2]), int(positions[3] or positions[2])
+            return self._opened(self._at(selector, first, last, bool(positions[1])))
+        if found := self._matching(wanted):
             return sorted(set(found) - self.labels or found)
+        if found := self._matching(f"{wanted}/*") or self._in_a_group(wanted):
+            return found
         if not self.has_header:
             raise ValueError(
                 f"{self.path} has no header, so {selector!r} matches nothing; choose columns "
@@ -144,6 +155,20 @@ class Table:
                 f"{self.path} has {len(found)} columns named {name!r}; choose by position"
             )
         return (same_case or found)[0]
+
+    def _matching(self, pattern: str) -> list[int]:
+        return sorted(i for name, own in self.by_key.items() if matches(name, pattern) for i in own)
+
+    def _in_a_group(self, wanted: str) -> list[int]:
+        """The column called `group/name`, if no other group has that name."""
+        found = [own for name, own in self.by_key.items() if name.endswith(f"/{wanted}")]
+        return found[0] if len(found) == 1 else []
+
+    def _opened(self, columns: list[int]) -> list[int]:
+        """A column of lists stands for the array that was made of it."""
+        lists = {i: self.arrays.get(self.names[i]) for i in self.labels.intersection(columns)}
+        blocks = (i if (block := lists.get(i)) is None else block for i in columns)
+        return [column for block in blocks for column in np.ravel(block).tolist()]
 
     def _at(self, selector: str, first: int, last: int, explicit: bool) -> list[int]:
         near = (first, last) if first != last else (first - 1, first + 1)

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ...support.reporting import listed, warn
-from .header import BLOCK_PACKING, COMMENT, RECORD, WHITESPACE, Header, Shape, find_header, split
+from .header import COMMENT, RECORD, WHITESPACE, Header, Shape, find_header, split
 from .lines import are_touching, set_apart
 from .numbers import MISSING, is_number, proven_mark
 from .size import MOST_COLUMNS, Guard
 from .table import Dialect, Table
+from .tecplot import refuse_blocks
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _BLANK = re.compile(r'[\s,;|"]*')
@@ -113,11 +114,7 @@ def _row_numbers(lines: list[str], shape: Shape, header: Header, path: Path) -> 
         usual &= [line not in header.lines for line in lines]
     for number in (np.flatnonzero(~usual) + 1).tolist():
         if RECORD.match(line := lines[number - 1]):
-            if BLOCK_PACKING.search(line):
-                raise ValueError(
-                    f"{path}, line {number}: block packing lists the values by variable; save "
-                    "the file with POINT packing"
-                )
+            refuse_blocks(line, f"{path}, line {number}")
         elif number <= header.start or _BLANK.fullmatch(line):
             continue
         elif line in header.lines or header.is_repeated(line, delimiter, f"{path}, line {number}"):

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, partial
 from itertools import compress
 from typing import IO, Any, NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from ...support.reporting import import_extra, listed, warn
 from .numbers import UNSAVED_FORMULA, is_number
 from .size import Guard
-from .table import key
+from .table import Dialect, key
 
 Cells = Iterator[tuple[int, int, object]]  # row and column from 1, and the value
 # So few cells beyond so many empty rows or columns were typed there by accident.
@@ -26,7 +26,7 @@ class Sheet(NamedTuple):
     notes: list[str]
 
 
-def read_xlsx(archive: zipfile.ZipFile, file: IO[bytes], name: str | None, guard: Guard) -> Sheet:
+def read_xlsx(archive: zipfile.ZipFile, file: IO[bytes], dialect: Dialect, guard: Guard) -> Sheet:
     openpyxl = import_extra("openpyxl", "files")
     blank = openpyxl.cell.read_only.EMPTY_CELL
     # A writer that computes nothing asks for this, and may store a zero for each formula.
@@ -61,10 +61,11 @@ def read_xlsx(archive: zipfile.ZipFile, file: IO[bytes], name: str | None, guard
             yield cell.row, cell.column, value
 
     sheets = {sheet.title: partial(cells, sheet.title) for sheet in book(True).worksheets}
-    return _chosen(sheets, name, guard)
+    hidden = {sheet.title for sheet in book(True).worksheets if sheet.sheet_state != "visible"}
+    return _chosen(sheets, hidden, dialect, guard)
 
 
-def read_xls(file: IO[bytes], name: str | None, guard: Guard) -> Sheet:
+def read_xls(file: IO[bytes], dialect: Dialect, guard: Guard) -> Sheet:
     xlrd = import_extra("xlrd", "files")
     content = guard.whole(file).getvalue()
     guard.check(words=len(content) / 6)  # a number takes six bytes at least
@@ -83,34 +84,46 @@ def read_xls(file: IO[bytes], name: str | None, guard: Guard) -> Sheet:
             for column, cell in enumerate(found, 1):
                 yield row, column, spelled.get(cell.ctype, str)(cell.value)
 
-    return _chosen({title: partial(cells, title) for title in book.sheet_names()}, name, guard)
+    sheets = {title: partial(cells, title) for title in book.sheet_names()}
+    hidden = {title for title in sheets if book.sheet_by_name(title).visibility}
+    return _chosen(sheets, hidden, dialect, guard)
 
 
-def _chosen(sheets: Mapping[str, Callable[[], Cells]], name: str | None, guard: Guard) -> Sheet:
-    """The one that is named, or the first, or behind a cover the only one with numbers."""
-    titles = [*sheets]
-    if name is not None:
-        if not (named := [title for title in titles if key(title) == key(name)]):
-            raise ValueError(f"it has no sheet {name!r}, only {listed(titles)}")
-        return Sheet(_lines(*_texts(sheets[named[0]](), guard), guard), [])
-    title, (places, texts) = titles[0], _texts(sheets[titles[0]](), guard)
-    if len(titles) > 1 and not any(map(is_number, texts)):
-        able = [x for x in titles if any(is_number(str(cell[2])) for cell in sheets[x]())]
+def _chosen(
+    sheets: Mapping[str, Callable[[], Cells]], hidden: set[str], dialect: Dialect, guard: Guard
+) -> Sheet:
+    """The one that is named, or the first in sight, or behind a cover the only one with numbers."""
+
+    def read(title: str) -> tuple[np.ndarray, list[str]]:
+        return _texts(sheets[title](), dialect.decimal or ".", guard)
+
+    def labelled(titles: Iterable[str]) -> str:
+        return listed([title + " (hidden)" * (title in hidden) for title in titles])
+
+    if (name := dialect.sheet) is not None:
+        if not (named := [title for title in sheets if key(title) == key(name)]):
+            raise ValueError(f"it has no sheet {name!r}, only {labelled(sheets)}")
+        return Sheet(_lines(*read(named[0]), guard), [])
+    shown = [title for title in sheets if title not in hidden] or [*sheets]
+    title, (places, texts) = shown[0], read(shown[0])
+    if len(sheets) > 1 and not any(map(is_number, texts)):
+        able = [x for x in shown if any(is_number(str(cell[2])) for cell in sheets[x]())]
         if len(able) != 1:
-            raise ValueError(f"its first sheet has no numbers; give --sheet, of {listed(titles)}")
-        title, (places, texts) = able[0], _texts(sheets[able[0]](), guard)
-    others = listed([other for other in titles if other != title])
-    notes = [f"read the sheet {title!r}; --sheet chooses another, of {others}"] * (len(titles) > 1)
+            raise ValueError(f"its first sheet has no numbers; give --sheet, of {labelled(sheets)}")
+        title, (places, texts) = able[0], read(able[0])
+    others = labelled(other for other in sheets if other != title)
+    notes = [f"read the sheet {title!r}; --sheet chooses another, of {others}"] * (len(sheets) > 1)
     return Sheet(_lines(places, texts, guard), notes)
 
 
-def _texts(cells: Cells, guard: Guard) -> tuple[np.ndarray, list[str]]:
+def _texts(cells: Cells, decimal: str, guard: Guard) -> tuple[np.ndarray, list[str]]:
     """The cells that hold something, and their places (·, 2)."""
     places, texts, size, checked = list[int](), list[str](), 0, 0
     for row, column, value in cells:
         if value is not None and (text := " ".join(str(value).split())):
             places += row, column
-            texts.append(text)
+            # A number has no mark in the file, so it gets that of the numbers typed as text.
+            texts.append(text.replace(".", decimal) if isinstance(value, float) else text)
             if (size := size + len(text)) > checked:
                 guard.check(characters=size, words=len(texts), numbers=len(texts), is_partial=True)
                 checked = size + size // 10

@@ -10,7 +10,7 @@ from ...data.folds import hold_out
 from ...data.observations import Observations, Sites
 from ...kernels.cross import mirror_lower
 from ...kernels.trends import term_count
-from ...support.memory import require_memory
+from ...support.memory import Wording, require_memory
 from ...support.tensors import permutation, plain_tensors, take_rows
 from ..linalg import relative_cholesky, unwhiten, whiten
 from ..process import BASE_NUGGET, PosteriorMean, Process, feature_covariance, feature_variance
@@ -132,8 +132,9 @@ class Inducing(Backend):
     def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
         count = min(size.n, size.inducing_points or INDUCING_POINTS)
         elements = size.trials * count * (10 * count + 8 * 1024)
-        name = f"{job.name} with {count:,} inducing points"
-        require_memory(elements + size.besides, limit_gb, name, "fewer inducing_points")
+        instead = Wording("fewer inducing_points", "fewer runs")
+        name = job.name + f" with {count:,} inducing points"
+        require_memory(elements + size.besides, limit_gb, name, instead)
 
     def solve(self, system: System, summary: Summary) -> InducingSolver:
         return InducingSolver(*system[:3], NormalEquations(summary["gram"], summary["moments"]))

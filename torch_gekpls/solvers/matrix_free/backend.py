@@ -25,7 +25,7 @@ class MatrixFree(Backend):
     def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
         vectors = 25 * size.rows + 10 * size.terms**2
         each = 7 * size.n**2 + preconditioner_elements(size.n, size.d) + vectors
-        name = f"{job.name} with the matrix-free solver on {size.trials * size.n:,} runs"
+        name = job.name + f" with the matrix-free solver on {size.trials * size.n:,} runs"
         require_memory(size.trials * each + size.besides, limit_gb, name, job.instead)
 
     def solve(self, system: System, summary: Summary) -> MatrixFreeSolver:

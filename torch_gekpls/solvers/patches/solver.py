@@ -20,7 +20,7 @@ from torch import Tensor
 from ...data.observations import Observations, Sites, all_axes, joined
 from ...kernels.patchwork import Cells, Patchwork
 from ...kernels.profiles import Profile
-from ...support.memory import MemoryLimitError, gigabytes, require_memory
+from ...support.memory import MemoryLimitError, Wording, gigabytes, require_memory
 from ...support.reporting import advance
 from ...support.tensors import EPS, TINY, entries, known_mean, map_tensors, take_rows, with_entries
 from ..dense import Dense, DenseSolver
@@ -302,8 +302,9 @@ class Patches(Backend):
         return roomy and exact_runs(size, limit_gb) >= min(size.n, _LEAST_EXACT_RUNS)
 
     def require_memory(self, size: Size, limit_gb: float, job: Job) -> None:
-        name = f"{job.name} on {size.trials * size.n:,} runs in patches"
-        require_memory(self._elements(size) + size.besides, limit_gb, name, "solver='inducing'")
+        instead = Wording("solver='inducing'", "fewer runs")
+        name = job.name + f" on {size.trials * size.n:,} runs in patches"
+        require_memory(self._elements(size) + size.besides, limit_gb, name, instead)
 
     def solve(self, system: System, summary: Summary) -> PatchSolver:
         kept, observations = Corrections.of(summary), system.observations
