@@ -105,6 +105,7 @@ _GAIN_RULES = [
         "normalised inputs", f"{_G}gains._common_units", altering(lambda units: units[:1]), _GAINS
     ),
     _rule("gains rounded to one", f"{_G}gains._GROSS_GAIN", setting(1.0), _GAINS),
+    _rule("most runs may refute a gain", f"{_G}gains._REFUTING_DEVIATIONS", setting(1e9), _GAINS),
     _rule("gains must not spoil", f"{_A}candidates._spoils_gradients", answering(False)),
     _rule("alike derivatives are kept", f"{_G}gains._UNLIKE_SHARE", setting(0.0), _GAINS),
 ]

@@ -26,6 +26,9 @@ _UNLIKE_SHARE = 0.1  # of an input's effect that no gain explains, for its deriv
 _MOST_FAULTS = 8  # more are no single faults
 _SPARE_VALUES = 3  # that a fault must leave over, to be judged by
 
+_VOTES_PER_RUN = 3  # its nearest neighbours, between which the rule is most nearly exact
+_REFUTING_DEVIATIONS = 3.0  # of a sign test, which chance passes once in 700 times
+
 
 class _Explanation(NamedTuple):
     gains: Tensor  # (d,)
@@ -79,7 +82,22 @@ def _corrections(observations: Observations, widths: Tensor) -> Tensor:
         if score < best.score:
             best = _Explanation(rival.gains * unit, score)
     is_usable = best.gains.isfinite().all() and best.gains.any()
-    return best.gains if is_usable else torch.ones_like(widths)
+    if not is_usable:
+        return torch.ones_like(widths)
+    return best.gains.where(~_are_refuted(best.gains, points, values, slopes), 1.0)
+
+
+def _are_refuted(gains: Tensor, points: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """(d,): the gains that fit clearly fewer of the neighbours than the derivative as given does.
+
+    A true fault is in every run. But a few runs on a shock can set a least-squares gain (airfoil).
+    """
+    others = nearest(points[None], points[None], _VOTES_PER_RUN + 1)[1][0, :, 1:]
+    rises = (slopes[others] + slopes[:, None]) * (points[others] - points[:, None]) / 2
+    misses = (values[others] - values[:, None] - rises @ gains)[..., None]
+    misses_as_given = misses + rises * (gains - 1)
+    votes = (misses.abs() - misses_as_given.abs()).sign().sum(1)  # (n, d)
+    return votes.sum(0) > _REFUTING_DEVIATIONS * votes.norm(dim=0)
 
 
 def _common_units(widths: Tensor) -> list[Tensor]:
