@@ -22,6 +22,7 @@ from ..studies.figures import new_figure
 from . import fit_speed, peers, spoiled
 from .data import Arrays, Task, airfoil, split, synthetic, wing
 
+SPLITS = (200, 201)  # no setting was chosen on these, or on the seeds that follow
 _FUNCTIONS = ("ridge", "chain", "peak", "log_sum_exp")
 _WING_RUNS = (25, 50, 100, 150, 240)
 # The smaller and the larger size of the paper's third study.
@@ -37,6 +38,10 @@ _INTERVAL_CASES = (
     ("chain", 5, 60, 0.2),
     ("peak", 3, 100, 0.1),
 )
+
+
+def _fresh(count: int) -> range:
+    return range(SPLITS[0], SPLITS[0] + count)
 
 
 def automatic(task: Task) -> peers.Predictor:
@@ -84,7 +89,7 @@ def real_data(name: str, arrays: Arrays, n: int) -> list[list[object]]:
     for model, fit in models.items():
         runs = 2 * n if fit is peers.botorch_on_values else n
         error, seconds, coverage = np.mean(
-            [_score(fit, split(arrays, runs, seed)) for seed in (0, 1)], 0
+            [_score(fit, split(arrays, runs, seed)) for seed in SPLITS], 0
         )
         ours = ours if rows else seconds
         rows.append(
@@ -100,7 +105,7 @@ def real_data(name: str, arrays: Arrays, n: int) -> list[list[object]]:
 
 
 def function(name: str, d: int, seeds: int) -> list[object]:
-    tasks = [synthetic(name, d, 100, seed, 1000) for seed in range(seeds)]
+    tasks = [synthetic(name, d, 100, seed, 1000) for seed in _fresh(seeds)]
     ours, base = (np.mean([_score(fit, task) for task in tasks], 0) for fit in (automatic, _gekpls))
     return [name, d, ours[0], base[0], ours[0] / base[0], f"{ours[2]:.0%}"]
 
@@ -110,7 +115,7 @@ def wing_growth(path: Path, plot: Path) -> str:
     figure, (axes,) = new_figure(1, 2, 3.2, 4.2)
     rows: list[list[object]] = []
     for ax, output in zip(axes, ("Lift", "Drag"), strict=True):
-        tasks = [[split(wing(path, output), n, seed) for seed in (0, 1)] for n in _WING_RUNS]
+        tasks = [[split(wing(path, output), n, seed) for seed in SPLITS] for n in _WING_RUNS]
         ours = np.mean([[_score(automatic, task) for task in pair] for pair in tasks], 1)
         alone = np.mean([[_score(_on_values, task)[0] for task in pair] for pair in tasks], 1)
         for n, (error, _, coverage), base in zip(_WING_RUNS, ours, alone, strict=True):
@@ -128,7 +133,7 @@ def wing_growth(path: Path, plot: Path) -> str:
 def spoiled_gradients(seeds: int) -> str:
     rows: list[list[object]] = []
     found = {
-        name: np.array([spoiled.ratio(one, name, range(seeds)) for one in spoiled.PROBLEMS]).T
+        name: np.array([spoiled.ratio(one, name, _fresh(seeds)) for one in spoiled.PROBLEMS]).T
         for name in spoiled.SPOILERS
     }
     for name, (ratios, warned, seconds) in found.items():
@@ -141,7 +146,7 @@ def spoiled_gradients(seeds: int) -> str:
 def beside_named(name: str, n: int, seeds: int) -> list[object]:
     """Mean errors on one of the paper's problems, all seeds as one batch."""
     problem = get_problem(name)
-    X, Xq = problem.sample(n, range(seeds)), problem.sample(2000, 1_000_000, "random")
+    X, Xq = problem.sample(n, _fresh(seeds)), problem.sample(2000, 1_000_000, "random")
     (y, dy), box = problem.value_and_gradient(X), problem.bounds
     named = [kind(X, y, bounds=box) for kind in (gk.Kriging, gk.KPLS, gk.KPLSK)]
     named += [kind(X, y, dy, bounds=box) for kind in (gk.DirectGEK, gk.GEKPLS)]
@@ -158,7 +163,7 @@ def beside_named(name: str, n: int, seeds: int) -> list[object]:
 def intervals(name: str, d: int | None, n: int, noise: float, seeds: int = 10) -> list[object]:
     """Coverage of the function and of a new run, with gradients and without."""
     problem, row = get_problem(name, d), list[object]([name, n, f"{noise:.0%}"])
-    X, Xq = problem.sample(n, range(seeds)), problem.sample(1000, 1_000_000, "random")
+    X, Xq = problem.sample(n, _fresh(seeds)), problem.sample(1000, 1_000_000, "random")
     (y, dy), actual, rng = problem.value_and_gradient(X), problem(Xq), np.random.default_rng(0)
 
     def noisy(exact: Tensor, size: Tensor) -> Tensor:
@@ -200,7 +205,7 @@ def beside_a_network(path: Path | None) -> str:
     rows: list[list[object]] = []
     for name, arrays, n in sets:
         ours, without, peer = (
-            np.mean([_score(fit, split(arrays, n, seed)) for seed in (0, 1)], 0)
+            np.mean([_score(fit, split(arrays, n, seed)) for seed in SPLITS], 0)
             for fit in (_with_network, _without_network, peers.network_ensemble)
         )
         rows.append(
@@ -256,7 +261,7 @@ _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--wing", type=Path, help="ONERA-M6.txt from paulcon/as-data-sets")
-    parser.add_argument("--plot", type=Path, default=Path("docs/images/wing.png"))
+    parser.add_argument("--plot", type=Path, default=Path("wing.png"))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=list(_TABLES), default=list(_TABLES))
     options = parser.parse_args()

@@ -10,7 +10,7 @@ from ..machine import describe
 from ..markdown import table
 from ..studies.figures import add_legend, new_figure
 from . import peers
-from .accuracy import automatic
+from .accuracy import SPLITS, automatic
 from .data import Arrays, airfoil, split, wing
 
 _RUNS = (25, 50, 100, 150)
@@ -25,8 +25,8 @@ _MODELS = {
 
 
 def _errors(arrays: Arrays) -> dict[str, np.ndarray]:
-    """Means of splits 0 and 1, in per cent of the spread."""
-    tasks = [[split(arrays, n, seed) for seed in (0, 1)] for n in _RUNS]
+    """Means of two splits, in per cent of the spread."""
+    tasks = [[split(arrays, n, seed) for seed in SPLITS] for n in _RUNS]
     return {
         name: 100 * np.mean([[x.nrmse(fit(x)(x.X_test)) for x in pair] for pair in tasks], 1)
         for name, (fit, _) in _MODELS.items()

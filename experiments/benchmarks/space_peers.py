@@ -63,6 +63,15 @@ def mixed_ego(study: Study, seed: int) -> np.ndarray:
     ego = applications.EGO(
         n_iter=_BATCHES, n_parallel=2 * _BATCH, xdoe=first, surrogate=kriging, n_start=3, seed=seed
     )
+    train, search = ego._train_gpr, kriging.options["hyper_opt"]
+
+    def trained_once_a_batch(x: np.ndarray, y: np.ndarray) -> None:
+        """It would search its length scales again for every design, at several times the cost."""
+        kriging.options["hyper_opt"] = "NoOp" if len(x) % (2 * _BATCH) else search
+        train(x, y)
+        kriging.options["theta0"] = kriging.optimal_theta
+
+    ego._train_gpr = trained_once_a_batch
     designs = coding.frame(ego.optimize(fun=penalised)[3])
     return study.run(designs[space.allows(designs)])[0]
 

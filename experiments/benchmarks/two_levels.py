@@ -20,10 +20,11 @@ from .pairs import PAIRS, pair, with_wave
 from .wing import Wing
 
 _STATIONS, _COARSE_RUNS, _FINE_RUNS, _TRIALS = 8, 100, 100, 5
+_SEED = 100  # no setting was chosen on these designs
 
 
 def _pair_trials(name: str) -> Iterator[tuple[Task, Task]]:
-    return (pair(name, seed, sloped=False) for seed in range(_TRIALS))
+    return (pair(name, seed, sloped=False) for seed in range(_SEED, _SEED + _TRIALS))
 
 
 class _Wings:
@@ -34,8 +35,8 @@ class _Wings:
         self._coarse, twist = Wing(_STATIONS, 7, with_viscous=False), fine.x0[:_STATIONS]
         sides = (-1.5, 0.03, 3), (1.5, 0.15, 7)
         self._bounds = np.array([[*(twist + a), *[b] * _STATIONS, c] for a, b, c in sides])
-        self._fine = self._runs(fine, latin_hypercube(_FINE_RUNS, self._bounds, 0).numpy())
-        X = np.r_[self._fine.X, latin_hypercube(_COARSE_RUNS, self._bounds, 1)]
+        self._fine = self._runs(fine, latin_hypercube(_FINE_RUNS, self._bounds, _SEED).numpy())
+        X = np.r_[self._fine.X, latin_hypercube(_COARSE_RUNS, self._bounds, _SEED + 1)]
         self._all_coarse = self._runs(self._coarse, X)
 
     def trials(self, n: int, nested: bool) -> Iterator[tuple[Task, Task]]:
