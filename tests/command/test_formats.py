@@ -116,6 +116,12 @@ def test_tecplot_points_that_are_wrapped(zone, widths, after):
     check(f"a.dat {NAMED}")
 
 
+def test_decimal_commas_do_not_pass_for_wrapped_points():
+    tecplot("ZONE I=12 F=POINT", [5])
+    Path("a.dat").write_text(Path("a.dat").read_text().replace(".", ","))
+    check(f"a.dat {NAMED}")
+
+
 @pytest.mark.parametrize(
     "zone", ["ZONE I=12\n C=RED, DATAPACKING=BLOCK", 'ZONE I=12, F=\n"block"', "ZONE\nF = FEBLOCK"]
 )

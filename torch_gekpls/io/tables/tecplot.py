@@ -39,8 +39,7 @@ def only_points(lines: list[str], path: Path) -> list[str]:
             continue
         body = [*takewhile(lambda i: not _opens(lines[i]), range(end, len(lines)))]
         rows = [i for i in body if lines[i].strip() and not _is_remark(lines[i])]
-        is_by_point = any(said.get(name, "").endswith("POINT") for name in ("F", "DATAPACKING"))
-        for row, text in _as_points(lines, rows, width, points, is_by_point):
+        for row, text in _as_points(lines, rows, width, points, _declared_points(said)):
             kept[row] = text
         index = end + len(body)
     return [x for text in kept for x in text.splitlines(True)] if kept != lines else lines
@@ -107,11 +106,19 @@ def _points(said: dict[str, str], place: str) -> float:
     return math.inf
 
 
+def _declared_points(said: dict[str, str]) -> int:
+    """Their number, if the zone gives it and says that it lists points; or else zero."""
+    is_by_point = any(said.get(name, "").endswith("POINT") for name in ("F", "DATAPACKING"))
+    sizes = [said[name] for name in ("I", "J", "K", "N", "NODES") if name in said]
+    is_known = is_by_point and sizes and all(map(str.isdecimal, sizes))
+    return math.prod(map(int, sizes)) if is_known else 0
+
+
 def _as_points(
-    lines: list[str], rows: list[int], width: int, points: float, is_by_point: bool
+    lines: list[str], rows: list[int], width: int, points: float, declared: int
 ) -> Iterator[tuple[int, str]]:
     """The lines that change: a wrapped point moves to the line where it starts."""
-    if not (points and _is_wrapped(lines, rows, width, points, is_by_point)):
+    if not (points and _is_wrapped(lines, rows, width, points, declared)):
         yield from ((row, "\n") for row in rows[int(min(points, len(rows))) :])
         return
     cells = [(row, cell) for row in rows for cell in _cells(lines[row])]
@@ -123,9 +130,9 @@ def _as_points(
 
 
 def _is_wrapped(
-    lines: list[str], rows: list[int], width: int, points: float, is_by_point: bool
+    lines: list[str], rows: list[int], width: int, points: float, declared: int
 ) -> bool:
-    """Unless the zone says that it lists points, each must start a line, as blocks would not."""
+    """Unless the numbers make just the `declared` points, each must start a line, unlike blocks."""
     first = _cells(lines[rows[0]]) if rows and width else []
     if not first or len(first) == width or not all(map(is_number, first)):
         return False
@@ -133,4 +140,4 @@ def _is_wrapped(
     total = int(min(ends[-1], points * width))
     if total % width or total not in ends:
         return False
-    return is_by_point or set(range(width, total, width)) <= set(ends)
+    return total == declared * width or set(range(width, total, width)) <= set(ends)
