@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from torch_gekpls.optimize import Optimizer
 from torch_gekpls.optimize.resolution import gauge
@@ -65,6 +65,15 @@ def test_limits_that_are_no_notch(problem):
     exact, _ = searched(lambda x: x, *problem)
     result, _ = searched(np.round, *problem)
     assert result.fun < 1.1 * exact.fun
+
+
+@pytest.mark.parametrize("most", [5000.0, 5400.0, 5900.0])
+@pytest.mark.parametrize("step", [1 / 3, 0.25])
+def test_a_gauge_is_no_excuse_for_a_broken_inequality(most, step):
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, most, jac=lambda x: 2 * x)
+    exact, _ = searched(lambda x: x, BOX, ball)
+    result, _ = searched(lambda x: np.round(x / step) * step, BOX, ball)
+    assert result.maxcv == 0 and result.fun < 1.05 * exact.fun
 
 
 def test_a_first_step_that_is_rounded_away_grows():

@@ -56,17 +56,30 @@ class History:
         return ~(self.failed | self.is_foreign)
 
     @cached_property
-    def design_resolution(self) -> Tensor:
-        """(d,): the spacing to which the latest designs were rounded, or zero."""
-        recent, point = self.designs[-ROUNDED_RUNS:], self.region.point
-        spacing = resolution(recent)[-1] * self.region.free
-        span = self.designs.amax(0) - self.designs.amin(0)
-        if len(recent.unique(dim=0)) < len(recent):
-            is_gauge = ((self.steps > 0) & (span >= NOTCHES[0] * self.steps)).any()
-            return spacing.maximum(self.steps * is_gauge)
-        if not spacing.any():
+    def digit_resolution(self) -> Tensor:
+        """(d,): the spacing of the digits to which the latest designs were rounded, or zero."""
+        spacing = resolution(self.designs[-ROUNDED_RUNS:])[-1] * self.region.free
+        if not spacing.any() or self._has_recent_repeat:
             return spacing
-        return spacing * (point(spacing).max() <= BELIEVED_SPACING * point(span).max())
+        point = self.region.point
+        return spacing * (point(spacing).max() <= BELIEVED_SPACING * point(self._span).max())
+
+    @cached_property
+    def design_resolution(self) -> Tensor:
+        """That, or the steps of a gauge once a design has come back twice."""
+        if not self._has_recent_repeat:
+            return self.digit_resolution
+        is_gauge = ((self.steps > 0) & (self._span >= NOTCHES[0] * self.steps)).any()
+        return self.digit_resolution.maximum(self.steps * is_gauge)
+
+    @cached_property
+    def _has_recent_repeat(self) -> bool:
+        recent = self.designs[-ROUNDED_RUNS:]
+        return len(recent.unique(dim=0)) < len(recent)
+
+    @property
+    def _span(self) -> Tensor:
+        return self.designs.amax(0) - self.designs.amin(0)
 
     @cached_property
     def steps(self) -> Tensor:

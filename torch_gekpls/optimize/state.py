@@ -25,7 +25,7 @@ from .history import History
 from .planning import Plan, priced
 from .probing import after_probe, next_probe
 from .restarts import is_hopeless, next_start
-from .stopping import Status, best_feasible, diagnosis, feasible, is_optimal
+from .stopping import Status, best_feasible, diagnosis, feasible, is_optimal, notch_inside
 from .trust_region import TrustRegion
 
 CHOOSING = "choosing designs"  # the stage that a progress bar counts
@@ -220,7 +220,8 @@ class OptimizerState:
                 PROBE_LENGTH,
             )
         elif self.trust is not None and region.free.any():
-            point = self.plan.point
+            inside = notch_inside(history, self.plan, self.tol)
+            point = self.plan.point if inside is None else inside
             if (
                 history.failed[-2:].sum() == 2
             ):  # straight on, a hidden constraint never shows its slant

@@ -73,8 +73,15 @@ def feasible(history: History, tol: float) -> Tensor:
     """Whether each run's nonlinear constraints hold to `tol`, and to `tol` of their slopes."""
     slopes = history.slopes[history.usable, 1:].norm(dim=2)
     steepest = torch.cat([slopes, slopes.new_zeros(1, slopes.shape[1])]).amax(0)
-    lost = VALUE_ROUND_OFF * history.designs.abs() + history.design_resolution
-    own = (history.jacobians[:, 1:].nan_to_num().abs() @ lost[..., None])[..., 0]
+    sizes = history.jacobians[:, 1:].nan_to_num().abs()
+    round_off = VALUE_ROUND_OFF * history.designs.abs()
+
+    def lost_to(spacing: Tensor) -> Tensor:
+        return (sizes @ (round_off + spacing)[..., None])[..., 0]
+
+    # No notch of a gauge meets an equality, but some do meet an inequality.
+    is_equality = history.limits.lower == history.limits.upper
+    own = lost_to(history.design_resolution).where(is_equality, lost_to(history.digit_resolution))
     allowed = (tol * steepest.clamp_max(1)).maximum(own)
     return history.usable & (history.violations <= allowed).all(1)
 
@@ -147,6 +154,10 @@ def diagnosis(history: History, plan: Plan, tol: float) -> Status:
     if not (is_rounded := _is_rounded_away(history, plan)) and goes_on:
         return Status.RUNNING
     if not feasible(history, tol)[trust.centre]:
+        if is_rounded and _has_feasible_neighbour(history, trust, tol):
+            return Status.STALLED
+        if is_rounded and notch_inside(history, plan, tol) is not None:
+            return Status.RUNNING
         # A constraint may be flat at the start, as at the middle of a sphere, and nowhere else.
         return Status.INFEASIBLE if trust.pairs else Status.RUNNING
     found = stationarity(history, trust, lenient=True)
@@ -156,6 +167,29 @@ def diagnosis(history: History, plan: Plan, tol: float) -> Status:
     if found.error > tol**0.5 and not is_hidden:
         return Status.STALLED
     return Status.RESOLVED if is_rounded else Status.PRECISE
+
+
+def notch_inside(history: History, plan: Plan, tol: float) -> Tensor | None:
+    """If the centre is rounded past a constraint: a new point, a step back in each input."""
+    run, spacing = plan.trust.centre, history.region.point(history.design_resolution)
+    is_stuck = history.latest_repeats >= MOST_REPEATS
+    if is_stuck or not _is_rounded_away(history, plan) or feasible(history, tol)[run]:
+        return None
+    values = history.responses[run, 1:]
+    outwards = (values - history.limits.nearest(values)) @ history.slopes[run, 1:]
+    point = history.region.project(history.points[run] - spacing * outwards.sign())
+    is_run = ((history.points - point).abs() <= spacing / 2).all(1).any()
+    return None if is_run else point
+
+
+def _has_feasible_neighbour(history: History, trust: TrustRegion, tol: float) -> bool:
+    return bool((_beside_centre(history, trust) & feasible(history, tol)).any())
+
+
+def _beside_centre(history: History, trust: TrustRegion) -> Tensor:
+    """The usable runs within two steps of the designs' resolution."""
+    spacing, points = history.region.point(history.design_resolution), history.points
+    return ((points - points[trust.centre]).abs() <= 2.5 * spacing).all(1) & history.usable
 
 
 def _is_rounded_away(history: History, plan: Plan) -> bool:
@@ -168,7 +202,7 @@ def _is_rounded_away(history: History, plan: Plan) -> bool:
         return False
     # A repeat shows that it is not enough to round to the nearest, as where digits are cut off.
     reach = (1.0 if history.latest_repeats else 0.501) * spacing
-    beside = ((points - points[plan.trust.centre]).abs() <= 2.5 * spacing).all(1) & history.usable
+    beside = _beside_centre(history, plan.trust)
     return bool(((points[beside] - plan.point).abs() <= reach).all(1).any())
 
 
