@@ -193,8 +193,9 @@ def test_lists_of_lists_and_a_failed_run_without_one():
     slopes = [None, *np.stack([DY, -DY], 1)[1:].tolist()]
     lifted = np.r_[np.nan, Y[1:]]
     pd.DataFrame({"X": X.tolist(), "a": lifted, "b": -lifted, "dy": slopes}).to_parquet("a.pq")
-    with pytest.warns(UserWarning, match="left out 1 of 12"):
+    with pytest.warns(UserWarning, match="left out 1 of 12") as warned:
         found = dataset("a.pq --output a b")
+    assert len(warned) == 1
     np.testing.assert_array_equal(found.dy, slopes[1:])
 
 

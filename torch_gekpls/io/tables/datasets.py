@@ -117,7 +117,7 @@ def training_data(
             dy[succeeded if len(sound) < len(rows) else slice(None), output, axis] = next(slopes)
         names = names_of(source, [*columns.values()])
         if len(found) <= MOST_SEPARATE_OUTPUTS:
-            taken = {*input_names, *names}
+            taken = {*input_names, *names, *(results.names[i] for i in results.labels)}
             _doubt_owner(names, output_names[output], [x for x in results.names if x not in taken])
         pairing.append({input_names[axis]: source.names[columns[axis]] for axis in sorted(columns)})
     absent = [input_names[axis] for axis in real if np.isnan(dy[..., axis]).all(0).any()]
