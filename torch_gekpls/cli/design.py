@@ -95,7 +95,7 @@ def _next(options: argparse.Namespace) -> pd.DataFrame:
     own, labels = space_of(runs), runs.layout.output_labels()
     limits, rules = limits_and_rules(options.constraints, partial(selected, labels))
     goal = _goal(options, labels, limits)
-    candidates, ids = _designs(options.candidates, model, own, options)
+    candidates, ids = _designs(options.candidates, model, own, options, with_ids=True)
     pending, _ = _designs(options.pending, model, own, options)
     space = None
     if options.bounds or rules:
@@ -180,13 +180,19 @@ def _report(model: Surrogate, space: Space, goal: dict, options: argparse.Namesp
 
 
 def _designs(
-    path: Path | None, model: Surrogate, space: Space, options: argparse.Namespace
+    path: Path | None,
+    model: Surrogate,
+    space: Space,
+    options: argparse.Namespace,
+    with_ids: bool = False,
 ) -> tuple[torch.Tensor | None, pd.DataFrame]:
-    """Coded, and their ids."""
+    """Coded; and their ids, which take a pass over every row."""
     if path is None:
         return None, pd.DataFrame()
     table = table_at(path, options, model.input_names)
     columns = query_columns(table, options.inputs, model.input_names, len(space.inputs))
     designs = space.encode(designs_in(table, columns, [*space.inputs], space.coding.levels))
+    if not with_ids:
+        return designs, pd.DataFrame()
     ids = id_columns(table, columns, current(model).runs.layout.output_labels())
     return designs, ids.reindex(range(len(designs)))

@@ -104,8 +104,7 @@ class GEKDriver(AnalysingDriver):
     def _constraints(self, start: np.ndarray) -> list[Any]:
         """The first run alone differentiates the linear ones. If it fails, none counts as one."""
         constraints: list[Any] = []
-        has_linear = any(meta["linear"] for meta in self._cons.values())
-        if has_linear and np.isfinite((first := self._at(start)).values).all():
+        if self._linear_names() and np.isfinite((first := self._at(start)).values).all():
             self._linear = self._split_off_linear(first)
             constraints.append(self._linear.constraint())
         if self._coloring_info.dynamic and np.isfinite(self._at(start).values).all():

@@ -29,8 +29,8 @@ def pair_with_inputs(
     plain = _spelling(inputs)
     labellings = _labellings([*map(plain, gradients)], [*map(plain, inputs)], by_number)
     # Below a header of two levels, or in nested records, a name follows its group's.
-    ungrouped = [plain(name.rpartition("/")[2]) for name in inputs]
     if any("/" in name for name in inputs):
+        ungrouped = [plain(name.rpartition("/")[2]) for name in inputs]
         labellings = chain(labellings, _labellings([*map(plain, gradients)], ungrouped, False))
     for gradient_labels, input_labels in labellings:
         distinct = all(

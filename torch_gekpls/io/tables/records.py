@@ -12,7 +12,7 @@ from .frames import table_of
 from .size import Guard
 from .table import Dialect, Table
 
-SUFFIXES = (".json", ".jsonl", ".ndjson")
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _CHARACTERS_PER_VALUE = 6  # in the densest JSON that is usual; each value is then a Python object
 
 
@@ -26,7 +26,7 @@ def read_json(lines: list[str], path: Path, dialect: Dialect, guard: Guard) -> T
     try:
         document = _document(lines)
     except (ValueError, RecursionError) as error:
-        if start.startswith(('{"', "[{")) or {*path.suffixes} & {*SUFFIXES}:
+        if start.startswith(('{"', "[{")) or {*path.suffixes} & {*JSON_SUFFIXES}:
             raise ValueError(f"{path} is not valid JSON: {error}") from None
         return None
     try:

@@ -50,10 +50,14 @@ def refuse_blocks(record: str, place: str) -> None:
 
 
 def _refuse_blocks(said: dict[str, str], place: str) -> None:
-    if any(said.get(name, "").endswith("BLOCK") for name in ("F", "DATAPACKING")):
+    if _is_packed_by("BLOCK", said):
         raise ValueError(
             f"{place}: block packing lists the values by variable; save the file with POINT packing"
         )
+
+
+def _is_packed_by(packing: str, said: dict[str, str]) -> bool:
+    return any(said.get(name, "").endswith(packing) for name in ("F", "DATAPACKING"))
 
 
 def _opens(line: str) -> bool:
@@ -108,9 +112,8 @@ def _points(said: dict[str, str], place: str) -> float:
 
 def _declared_points(said: dict[str, str]) -> int:
     """Their number, if the zone gives it and says that it lists points; or else zero."""
-    is_by_point = any(said.get(name, "").endswith("POINT") for name in ("F", "DATAPACKING"))
     sizes = [said[name] for name in ("I", "J", "K", "N", "NODES") if name in said]
-    is_known = is_by_point and sizes and all(map(str.isdecimal, sizes))
+    is_known = _is_packed_by("POINT", said) and sizes and all(map(str.isdecimal, sizes))
     return math.prod(map(int, sizes)) if is_known else 0
 
 

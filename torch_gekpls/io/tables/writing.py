@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...support.reporting import import_extra
 from .numbers import is_number
+from .records import JSON_SUFFIXES
 from .table import FORMULA_STARTS
 
 _COMPRESSIONS: dict[str, Callable[[bytes], bytes]] = {
@@ -51,7 +52,7 @@ def table_bytes(table: pd.DataFrame, path: Path) -> bytes:
         _write_workbook(table, file)
     elif suffix in (".parquet", ".pq"):
         _write_parquet(table, file)
-    elif suffix in (".json", ".jsonl", ".ndjson"):
+    elif suffix in JSON_SUFFIXES:
         file.write(_json_text(table, is_by_line=suffix != ".json").encode())
     else:
         file.write(csv_text(table, "\t" if suffix == ".tsv" else ",").encode())
