@@ -10,7 +10,7 @@ from tests.helpers import FITTED, data, two_outputs, uniform, with_gradient
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.fitting.automatic import field as leaders
 from torch_gekpls.fitting.automatic.network import training
-from torch_gekpls.models import entry
+from torch_gekpls.models import routing
 from torch_gekpls.problems import get_problem
 from torch_gekpls.solvers.matrix_free.conjugate_gradients import CHECK_EVERY
 from torch_gekpls.solvers.protocols import Size
@@ -162,11 +162,11 @@ def test_one_mean_waits_only_for_the_parameters_and_the_query(name):
 
 def test_a_gpu_factorises_where_a_cpu_iterates_if_it_has_room(monkeypatch):
     size = Size(1, 100, 100, 101)
-    assert entry._solvers_to_try("auto", size, 8, on_cpu=True)[0] == "auto"
-    assert entry._solvers_to_try("auto", size, 8, on_cpu=False)[:2] == ["dense", "auto"]
-    assert entry._solvers_to_try("auto", size._replace(n=500), 80, on_cpu=False)[0] == "auto"
+    assert routing._solvers_to_try("auto", size, 8, on_cpu=True)[0] == "auto"
+    assert routing._solvers_to_try("auto", size, 8, on_cpu=False)[:2] == ["dense", "auto"]
+    assert routing._solvers_to_try("auto", size._replace(n=500), 80, on_cpu=False)[0] == "auto"
 
-    monkeypatch.setitem(entry.FACTORISED_ROWS, "cpu", entry.FACTORISED_ROWS["cuda"])
+    monkeypatch.setitem(routing.FACTORISED_ROWS, "cpu", routing.FACTORISED_ROWS["cuda"])
     assert gk.fit(*data(61, 100), memory_limit_gb=0.4).solver == "matrix-free"
 
 

@@ -69,7 +69,7 @@ def test_the_refusal_of_gk_fit_does_not_advise_gk_fit(outputs, solver):
 
 
 def test_a_field_is_refused_before_its_search(monkeypatch):
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.field.best_model", None)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.field.best_kriging", None)
     X, y, dy = data(200, 20)
     with pytest.raises(ValueError, match="over the limit"):
         gk.fit(X, y[:, None].expand(-1, 40), dy[:, None].expand(-1, 40, -1), memory_limit_gb=1)

@@ -60,10 +60,8 @@ def test_a_logarithm_that_predicts_worse_is_not_taken():
 @pytest.mark.parametrize("d", [2, 5, 30])
 def test_clusters_are_thinned_and_even_designs_are_not(d):
     design = uniform(6, 40, d)
-    assert farthest_first(design).counts.tolist() == [40] * 6
-    spread = farthest_first(torch.cat([design[:1], 0.5 + 1e-3 * uniform(1, 60, d, seed=1)], 1))
-    order, count = spread.order, spread.counts
-    rows = order[0, : int(count)]
+    assert all(farthest_first(points[None]) is None for points in design)
+    rows = farthest_first(torch.cat([design[:1], 0.5 + 1e-3 * uniform(1, 60, d, seed=1)], 1))
     assert (rows >= 40).sum() <= 1
     assert len(rows) >= 25
 

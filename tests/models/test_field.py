@@ -150,20 +150,13 @@ def test_many_outputs_that_are_fitted_alone_are_screened_alone(monkeypatch):
     assert current(model).runs.y.isnan().nonzero().tolist() == [[7, 11]]
 
 
-def test_the_trials_of_a_field_are_searched_together_and_get_what_they_would_alone(monkeypatch):
+def test_the_trials_of_a_field_get_what_they_would_alone(monkeypatch):
+    monkeypatch.setattr(leading, "LEAST_LEADERS", 2)
     X = uniform(2, 20, 2)
     places = torch.linspace(0.5, 2, 14, dtype=X.dtype)
     y = (places * X[..., :1] + X[..., 1:].square()).sin()
     slope = (places * X[..., :1] + X[..., 1:].square()).cos()
     dy = torch.stack([slope * places, slope * 2 * X[..., 1:]], -1)
-    batches, best_model = [], leading.best_model
-
-    def counted(state, seed):
-        batches.append(state.size.trials)
-        return best_model(state, seed)
-
-    monkeypatch.setattr(leading, "best_model", counted)
     x = uniform(30, 2, seed=1)
     together = gk.fit(X, y, dy).predict(x)
-    assert batches[: leading.LEAST_LEADERS] == [2] * leading.LEAST_LEADERS
     close(together[1], gk.fit(X[1], y[1], dy[1]).predict(x), 1e-4)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.outliers import absurd_values, absurd_warning
-from ..fitting.automatic.skill import skill_warning
+from ..fitting.diagnosis.skill import skill_warning
 from ..models.posterior import HeldOut, Posterior
 from ..models.surrogate import Surrogate, adopt, current
 from ..state.calibration import calibrated

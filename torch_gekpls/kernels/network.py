@@ -7,7 +7,7 @@ rise as steeply beyond the runs as within them. Its value is linear in that laye
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..data.warping import Warp
-from ..support.tensors import TINY, in_chunks
+from ..support.tensors import TINY, in_chunks, map_tensors
 
 SQUARE_SHARE = 0.125  # saved files depend on this
 # Odd multipliers with well-mixed bits, from SplitMix64.
@@ -67,6 +67,15 @@ class Network:
     def unused(points: Tensor) -> Network:
         zero, empty = torch.zeros_like(points[:, 0, 0]), points[:, :0, 0]
         return Network(zero, empty, empty, empty, Warp.identity(zero).parameters)
+
+    @staticmethod
+    def of_one_size(networks: Sequence[Network]) -> list[Network]:
+        """Each of one trial. Those that are unused get zeros in the others' shape."""
+        used = next((network for network in networks if network.first.numel()), None)
+        if used is None:
+            return list(networks)
+        zero = map_tensors(used, torch.zeros_like)
+        return [one if one.first.numel() else replace(zero, warp=one.warp) for one in networks]
 
     @cached_property
     def is_used(self) -> bool:

@@ -16,6 +16,7 @@ from ..data.duplicates import conflict_warning
 from ..data.queries import Queries
 from ..data.space.space import Space
 from ..data.spaces_of_runs import space_of
+from ..fitting.diagnosis.wild_runs import wild_warning
 from ..fitting.named.diagnostics import collapse_warning, nugget_warning
 from ..fitting.named.fitters import settle
 from ..fitting.named.maximising import STEPS
@@ -44,7 +45,6 @@ from .importance import importance
 from .modules import NoiseLikelihood
 from .posterior import HeldOut, Posterior
 from .prior import is_training_call, prior_of_values, training_rows
-from .wild_runs import wild_warning
 
 
 class Surrogate(ExactGP):

@@ -19,6 +19,7 @@ from ..data.observations import Observations, observe
 from ..data.runs import Runs
 from ..data.scaling import Scaling
 from ..data.warping import Warp
+from ..support.tensors import map_tensors
 
 
 class CoarseModel(ABC):
@@ -51,6 +52,43 @@ class CoarseModel(ABC):
         """Its predictions in place of the runs' results."""
         dy = None if runs.dy is None else self.gradient(runs.X)
         return Runs(runs.layout, runs.X, self.mean(runs.X), dy, bounds=runs.bounds)
+
+
+@dataclass(frozen=True)
+class OneOfMany(CoarseModel):
+    """One fit of a coarse model's batch. Any solver can be asked for all, but not cut apart."""
+
+    batch: CoarseModel
+    fit: int
+    fits: int
+
+    def mean(self, X: Tensor) -> Tensor:
+        return self._own(self.batch.mean(self._for_all(X)))
+
+    def gradient(self, X: Tensor) -> Tensor:
+        return self._own(self.batch.gradient(self._for_all(X)))
+
+    def variance(self, X: Tensor) -> Tensor:
+        return self._own(self.batch.variance(self._for_all(X)))
+
+    def covariance(self, sets: Tensor) -> Tensor:
+        return self._own(self.batch.covariance(self._for_all(sets)))
+
+    def knowing(self, runs: Runs) -> CoarseModel:
+        return replace(self, batch=self.batch.knowing(map_tensors(runs, self._for_all)))
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> CoarseModel:
+        return replace(self, batch=self.batch.mapped(function))
+
+    def design(self) -> tuple[Tensor, InputTransform]:
+        X, transform = self.batch.design()
+        return self._own(X), map_tensors(transform, self._own)
+
+    def _for_all(self, own: Tensor) -> Tensor:
+        return own.expand(self.fits, *own.shape[1:])
+
+    def _own(self, of_all: Tensor) -> Tensor:
+        return of_all[self.fit, None]
 
 
 @dataclass(frozen=True)

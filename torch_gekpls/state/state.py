@@ -30,9 +30,8 @@ from ..solvers.protocols import Backend, Job, Size, Solver, Summary, System
 from ..solvers.shared import SharedSolver
 from ..support.memory import AUTOMATIC, FEWER_FITS, default_limit_gb, require_memory
 from ..support.tensors import differ, map_tensors, plain_tensors
-from ..support.trials import Trials
 from .calibration import HeldOutResiduals, rescaled
-from .coupling import CoarseModel, Coupling
+from .coupling import CoarseModel, Coupling, OneOfMany
 from .fit import AFTER_THE_SOLVE, Fit, WithNetwork
 from .parameters import Parameters
 from .parts import Facts, Metric, Observer, Part
@@ -211,23 +210,11 @@ class State:
         fit = map_tensors(self.fit, lambda tensor: tensor[fits] if tensor.ndim else tensor)
         return State(self.recipe, self.runs.of_fits(fits), self.conflicts[fits], fit)
 
-    def of_trials(self, trials: Trials) -> State:
-        """Those alone, for an exact solver and a fit that uses no coarse model."""
-        if trials.are_all:
-            return self
-        layout = self.runs.layout  # with several outputs, each that is left counts as one
-        count = len(trials.numbers)
-        trial_shape, outputs = ((), count) if (layout.outputs or 1) > 1 else ((count,), None)
-        layout = replace(layout, trials=trial_shape, outputs=outputs, output_names=None)
-        runs = replace(trials.of(self.runs), layout=layout)
-        return State(self.recipe, runs, trials.of(self.conflicts), trials.of(self.fit))
-
-    def with_trials(self, trials: Trials, own: State) -> State:
-        """With the fit and the gradients that `own`, which came from `of_trials`, has for them."""
-        if trials.are_all:
-            return own
-        runs = replace(self.runs, dy=trials.put(own.runs.dy, self.runs.dy))
-        return self.with_runs(runs).with_fit(trials.put(own.fit, self.fit))
+    def of_fit(self, fit: int) -> State:
+        """One of the fits, with its part of the coarse level."""
+        coarse = self.coarse and OneOfMany(self.coarse, fit, self.size.trials)
+        alone = self.of_fits(self.fit.levels.new_tensor([fit]))
+        return replace(alone, coarse=coarse, client=self.client)
 
     def with_coarse(self, coarse: CoarseModel) -> State:
         """Of which the next fit decides how much to use."""

@@ -1,9 +1,9 @@
-"""Works on some trials of a batch, so that the others neither pay for it nor affect it."""
+"""Joins and mixes records: tensors with the trials in front, or dataclasses or dicts of those."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, is_dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -12,59 +12,9 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 
-@dataclass(frozen=True)
-class Trials:
-    """Some trials of a batch.
-
-    A record is a tensor with the trials in front, or a dataclass or dict of records.
-    """
-
-    numbers: Tensor  # rising
-    batch_size: int
-
-    @staticmethod
-    def where(mask: Tensor) -> Trials:
-        return Trials(mask.nonzero()[:, 0], len(mask))
-
-    @property
-    def are_all(self) -> bool:
-        return len(self.numbers) == self.batch_size
-
-    def of(self, record: Record) -> Record:
-        """The record of these trials alone."""
-        if self.are_all:
-            return record
-        return _mapped(lambda tensor: tensor[self.numbers], record)
-
-    def put(self, part: Record, into: Record) -> Record:
-        """A record of the whole batch, with `part` for these trials."""
-        if self.are_all:
-            return part
-        return _mapped(lambda whole, own: whole.index_copy(0, self.numbers, own), into, part)
-
-
-def alike_trials(
-    among: Tensor, keys: Iterable[Tensor], most: int | None = None
-) -> Iterator[Trials]:
-    """The trials `among` (B,), in groups of at most `most` that have the same whole `keys`."""
-    B = len(among)
-    numbers = among.nonzero()[:, 0]
-    groups = [numbers] if len(numbers) else []
-    if len(numbers) > 1:
-        table = torch.cat([key.reshape(B, -1)[numbers].int() for key in keys], 1)
-        kinds, labels = table.unique(dim=0, return_inverse=True)
-        groups = [numbers[labels == kind] for kind in range(len(kinds))]
-    for group in groups:
-        yield from (Trials(part, B) for part in group.split(most or B))
-
-
-def joined(parts: Iterable[tuple[Trials, Record]]) -> Record:
-    """One record from those of groups which make up the batch."""
-    groups, records = zip(*parts, strict=True)
-    if len(records) == 1:
-        return records[0]
-    order = torch.cat([group.numbers for group in groups]).argsort()
-    return _mapped(lambda *tensors: torch.cat(tensors)[order], *records)
+def stacked(records: Sequence[Record]) -> Record:
+    """One record of all their trials."""
+    return _mapped(lambda *tensors: torch.cat(tensors), *records)
 
 
 def where_trials(trials: Tensor, new: Record, old: Record) -> Record:

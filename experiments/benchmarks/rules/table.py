@@ -126,7 +126,6 @@ _TRANSFORMS = [
         answering(0),
         f"{_T}search.guessed_transform",
     ),
-    _rule("a smooth start under logarithms", f"{_T}search.where_trials", returning(2)),
     _rule(
         "simple powers are preferred",
         f"{_T}search._SIMPLE_VALUES",

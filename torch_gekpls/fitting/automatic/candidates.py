@@ -1,6 +1,6 @@
 """The few choices that are not continuous. Each rival must expect a clearly smaller error."""
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 
 import torch
@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ...kernels.trends import LINEAR, QUADRATIC
 from ...solvers.process import ON_SLOPES, ON_VALUES
-from ...support.trials import Record, Trials, alike_trials, where_trials
+from .. import LEAST_RUNS
 from ..likelihood.posterior_mode import Named
-from . import LEAST_RUNS
 from .contest import Contest
 from .gaps import gaps_under
 from .gradients.gains import proposed_gains
@@ -42,28 +41,24 @@ def best_candidate(contest: Contest) -> Candidate:
 
 def _or_with_mended_gains(contest: Contest, given: Searched) -> Searched:
     """A wrong sign or unit, or an input whose derivative is no derivative."""
-    suspect = _may_have_wrong_derivatives(contest, given.candidate)
-    if not suspect.any():
+    if not _may_have_wrong_derivatives(contest, given.candidate):
         return given
     gains = proposed_gains(contest.runs, guessed_transform(contest))
     # Zeros for no derivative are the usual fault, and may make sound derivatives look wrong too.
     are_blank = (gains == 0) & ~_says_something(contest)[:, None]
     without_blanks = given.candidate.transform.gains.masked_fill(are_blank, 0.0)
-    best = _or_with_gains(contest, given, without_blanks, suspect)
-    return _or_with_gains(contest, best, gains, suspect & (gains != without_blanks).any(-1)[:, 0])
+    best = _or_with_gains(contest, given, without_blanks)
+    return best if gains.equal(without_blanks) else _or_with_gains(contest, best, gains)
 
 
-def _or_with_gains(contest: Contest, given: Searched, gains: Tensor, eligible: Tensor) -> Searched:
-    transform = given.candidate.transform
-
-    def better(contest: Contest, given: Searched, trials: Trials) -> Searched:
-        rival = searched(contest, trials.of(replace(transform, gains=gains)))
-        doubted = replace(rival.candidate, credit=1 / _doubt_of_gains(contest, rival.candidate))
-        is_better = wins(doubted, given.candidate) & ~_spoils_gradients(doubted, given.candidate)
-        return where_trials(is_better, rival, given)
-
-    differs = (gains != transform.gains).any(-1)[:, 0]
-    return _challenged(contest, given, better, eligible & differs, gains)
+def _or_with_gains(contest: Contest, given: Searched, gains: Tensor) -> Searched:
+    if gains.equal(given.candidate.transform.gains):
+        return given
+    rival = searched(contest, replace(given.candidate.transform, gains=gains))
+    doubted = replace(rival.candidate, credit=1 / _doubt_of_gains(contest, rival.candidate))
+    if wins(doubted, given.candidate) and not _spoils_gradients(doubted, given.candidate):
+        return rival
+    return given
 
 
 def _says_something(contest: Contest) -> Tensor:
@@ -74,81 +69,66 @@ def _says_something(contest: Contest) -> Tensor:
     )
 
 
-def _doubt_of_gains(contest: Contest, mended: Candidate) -> Tensor:
+def _doubt_of_gains(contest: Contest, mended: Candidate) -> float:
     """To shrink or drop derivatives makes any model surer of itself, so that must gain more."""
     by_chance = 1 + LEAST_RUNS / contest.runs.X.shape[1]
-    drops_some = ((mended.transform.gains[:, 0] == 0) & _says_something(contest)).any(-1)
-    still_disagree = mended.fit.learned[:, ON_VALUES]  # which is then a job for the discrepancy
-    return by_chance * (1 + (drops_some & still_disagree).to(mended.credit.dtype))
+    drops_some = ((mended.transform.gains[:, 0] == 0) & _says_something(contest)).any()
+    still_disagree = mended.fit.learned[0, ON_VALUES]  # which is then a job for the discrepancy
+    return 2 * by_chance if drops_some and still_disagree else by_chance
 
 
-def _spoils_gradients(mended: Candidate, given: Candidate) -> Tensor:
+def _spoils_gradients(mended: Candidate, given: Candidate) -> bool:
     """They agreed with each other and now do not, so one gain after the solve will do better."""
-    become_noisy = mended.fit.learned[:, ON_SLOPES] & ~given.fit.learned[:, ON_SLOPES]
-    return become_noisy & mended.fit.learned[:, ON_VALUES] & given.fit.learned[:, ON_VALUES]
+    now, before = mended.fit.learned[0], given.fit.learned[0]
+    return bool(now[ON_SLOPES] and not before[ON_SLOPES] and now[ON_VALUES] and before[ON_VALUES])
 
 
-def _may_have_wrong_derivatives(contest: Contest, given: Candidate) -> Tensor:
+def _may_have_wrong_derivatives(contest: Contest, given: Candidate) -> bool:
     """Among many runs a wrong derivative shows as noise; among few it may pass for roughness."""
-    shows_noise = given.fit.learned.any(1)
-    return shows_noise | (contest.blocks.count == 1)
+    return contest.blocks.count == 1 or bool(given.fit.learned.any())
 
 
 def _or_transformed(contest: Contest, untransformed: Searched) -> Candidate:
     """Powers of the inputs, a warp of the output, and gains near the present ones."""
-
-    def better(contest: Contest, _: Candidate, trials: Trials) -> Candidate:
-        return _transformed_if_better(contest, trials.of(untransformed))
-
-    best = untransformed.candidate
-    everyone = torch.ones_like(best.is_smooth)
-    return _challenged(contest, best, better, everyone, best.transform.gains)
-
-
-def _transformed_if_better(contest: Contest, untransformed: Searched) -> Candidate:
     found = likeliest_transform(contest, untransformed)
+    if not found.is_evident:
+        return untransformed.candidate
     first = found.parameters if _resumes_its_search(untransformed) else None
-    credit, best = _credit(found.evidence_per_row), untransformed.candidate
-    best = _or_under(contest, best, found.transform, found.is_evident, first, credit)
-
-    has_lost = found.is_evident & (best.transform.count == 0)
+    credit = _credit(float(found.evidence_per_row))
+    best = _or_under(contest, untransformed.candidate, found.transform, first, credit)
+    if best.transform.count > 0 or not _may_hide_a_warp(found.transform):
+        return best
     warp = replace(found.transform, powers=torch.ones_like(found.transform.powers))
-    return _or_under(
-        contest, best, warp, has_lost & _may_hide_a_warp(found.transform), credit=credit
-    )
+    return _or_under(contest, best, warp, credit=credit)
 
 
-def _credit(evidence_per_row: Tensor) -> Tensor:
+def _credit(evidence_per_row: float) -> float:
     """Beside a far likelier model, the other is too sure of itself, or noise rules both."""
-    return (evidence_per_row - _USUAL_EVIDENCE).exp().clamp(1, _MOST_CREDIT)
+    return math.exp(min(max(evidence_per_row - _USUAL_EVIDENCE, 0), math.log(_MOST_CREDIT)))
 
 
-def _may_hide_a_warp(transform: Transform) -> Tensor:
+def _may_hide_a_warp(transform: Transform) -> bool:
     """Powers that leave a hole in the design lose, and would take a good warp with them."""
-    return (transform.tilt != 0) & (transform.count > 1)
+    return bool(transform.tilt != 0 and transform.count > 1)
 
 
 def _or_under(
     contest: Contest,
     best: Candidate,
     transform: Transform,
-    eligible: Tensor,
     start: Named | None = None,
-    credit: Tensor | float = 1.0,
+    credit: float = 1.0,
     most_level: int = LINEAR,
 ) -> Candidate:
-    def better(contest: Contest, best: Candidate, trials: Trials) -> Candidate:
-        rival = searched(contest, trials.of(transform), most_level, trials.of(start)).candidate
-        earned = torch.where(_invents_noise(rival, best), 1.0, rival.credit * trials.of(credit))
-        rival = replace(rival, credit=earned)
-        return where_trials(wins(rival, best), rival, best)
-
-    return _challenged(contest, best, better, eligible, transform.gains)
+    rival = searched(contest, transform, most_level, start).candidate
+    if not _invents_noise(rival, best):
+        rival = replace(rival, credit=credit)
+    return rival if wins(rival, best) else best
 
 
-def _invents_noise(rival: Candidate, best: Candidate) -> Tensor:
+def _invents_noise(rival: Candidate, best: Candidate) -> bool:
     """Runs that were exact before a transform still are, so its likelihood flatters it (engine)."""
-    return rival.fit.learned[:, ON_SLOPES] & ~best.fit.learned.any(1)
+    return bool(rival.fit.learned[0, ON_SLOPES] and not best.fit.learned.any())
 
 
 def _resumes_its_search(untransformed: Searched) -> bool:
@@ -160,56 +140,37 @@ def _resumes_its_search(untransformed: Searched) -> bool:
 def _or_with_curved_trend(contest: Contest, best: Candidate, simple: Transform) -> Candidate:
     """Where least squares finds one."""
     trends = plausible_trends(simple.observed(contest.runs)[1])
-    may_curve, credit = trends.richest > trends.plain, _shared_credit(best, simple)
-    return _or_under(contest, best, simple, may_curve, credit=credit, most_level=QUADRATIC)
+    if trends.richest <= trends.plain:
+        return best
+    credit = _shared_credit(best, simple)
+    return _or_under(contest, best, simple, credit=credit, most_level=QUADRATIC)
 
 
 def _or_sheared(contest: Contest, best: Candidate) -> Candidate:
     """Inputs that lack derivatives may act as a shift of those that have them."""
-    if contest.runs.dy is None:
-        return best
-
-    def better(contest: Contest, best: Candidate, _: Trials) -> Candidate:
-        rival = searched(contest, best.transform, shears=True).candidate
-        rival = replace(rival, credit=best.credit)
-        # Its prior holds it near none, and blocks show only part of its gain: so no margin.
-        return where_trials(rival.expected_error < best.expected_error, rival, best)
-
     has_gaps = gaps_under(contest.runs, best.transform.gains).any(1)  # (B, d)
-    has_both_kinds = has_gaps.any(1) & ~has_gaps.all(1)
-    return _challenged(contest, best, better, has_both_kinds, best.transform.gains)
+    if contest.runs.dy is None or not has_gaps.any() or has_gaps.all():
+        return best
+    rival = replace(searched(contest, best.transform, shears=True).candidate, credit=best.credit)
+    # Its prior holds it near none, and blocks show only part of its gain: so no margin.
+    return rival if rival.expected_error < best.expected_error else best
 
 
-def _shared_credit(best: Candidate, simple: Transform) -> Tensor:
+def _shared_credit(best: Candidate, simple: Transform) -> float:
     """A rival that keeps the logarithms of inputs over decades keeps what those earned."""
-    return best.credit.where(simple.count > 0, 1.0)
+    return best.credit if simple.count > 0 else 1.0
 
 
 def _or_plain(contest: Contest, best: Candidate, simple: Transform) -> Candidate:
     """Ordinary kriging, so that `gk.fit` is never far behind it."""
-
-    def better(contest: Contest, best: Candidate, trials: Trials) -> Candidate:
-        for rival in plain_candidates(contest, best, trials.of(simple)):
-            credit = credibility(contest) * _shared_credit(best, trials.of(simple))
-            rival = replace(rival, credit=credit)
-            best = where_trials(wins(rival, best), rival, best)
+    if not may_be_plain(contest, best):
         return best
-
-    return _challenged(contest, best, better, may_be_plain(contest, best), simple.gains)
-
-
-def wins(rival: Candidate, best: Candidate) -> Tensor:
-    return _MARGIN * rival.expected_error / rival.credit < best.expected_error / best.credit
-
-
-def _challenged(
-    contest: Contest,
-    best: Record,
-    better: Callable[[Contest, Record, Trials], Record],
-    eligible: Tensor,
-    gains: Tensor,
-) -> Record:
-    """With what is `better` in the `eligible` trials, for each group that has the same gaps."""
-    for trials in alike_trials(eligible, [gaps_under(contest.runs, gains)]):
-        best = trials.put(better(trials.of(contest), trials.of(best), trials), best)
+    for rival in plain_candidates(contest, best, simple):
+        rival = replace(rival, credit=credibility(contest) * _shared_credit(best, simple))
+        if wins(rival, best):
+            best = rival
     return best
+
+
+def wins(rival: Candidate, best: Candidate) -> bool:
+    return bool(_MARGIN * rival.expected_error / rival.credit < best.expected_error / best.credit)

@@ -7,14 +7,12 @@ down to noise. The model then hardly uses the values (peak, d=16).
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ...data.warping import Warp
 from ...solvers.process import ON_VALUES
 from ...state.fit import Fit
 from ...state.state import State
 from ...support.tensors import known_mean
-from ...support.trials import Trials, where_trials
 from ..likelihood.blocks import Blocks
 from .blank import free_spec
 from .validation import Validated, held_out_count, is_better, validated
@@ -29,9 +27,8 @@ _SHARE_WITHOUT_NOISE = 0.8  # for one try; the error changes little from 0.7 to 
 
 def eased(model: Validated, seed: int) -> Validated:
     """With no false noise, and with the warp that predicts best."""
-    is_refuted = _has_refuted_noise(model)
-    if is_refuted.any() and not _blocks_hold_most_runs(model.state, seed):
-        model = _without_noise(model, is_refuted, seed)
+    if _has_refuted_noise(model) and not _blocks_hold_most_runs(model.state, seed):
+        model = _without_noise(model, seed)
 
     state = model.state
     may_ease = state.size.n >= _LEAST_RUNS and state.fit.scaling.bends
@@ -40,12 +37,12 @@ def eased(model: Validated, seed: int) -> Validated:
     return _with_best_warp(model, seed) if is_quick else model
 
 
-def _has_refuted_noise(model: Validated) -> Tensor:
+def _has_refuted_noise(model: Validated) -> bool:
     is_optional = ~free_spec(model.state).required[:, ON_VALUES]
     is_learned = model.state.fit.learned[:, ON_VALUES] & is_optional
     squared_error = known_mean(model.residuals.errors.square(), 1)
     noise = known_mean(model.residuals.noise, 1)
-    return is_learned & (noise > _REFUTING_RATIO**2 * squared_error)
+    return bool(is_learned and noise > _REFUTING_RATIO**2 * squared_error)
 
 
 def _blocks_hold_most_runs(state: State, seed: int) -> bool:
@@ -53,16 +50,14 @@ def _blocks_hold_most_runs(state: State, seed: int) -> bool:
     return 2 * Blocks.of(state.observations, seed).runs[0].numel() > state.size.n
 
 
-def _without_noise(model: Validated, is_refuted: Tensor, seed: int) -> Validated:
+def _without_noise(model: Validated, seed: int) -> Validated:
     """And with a milder warp, unless that clearly predicts worse."""
-    trials = Trials.where(is_refuted)
-    state = model.state.of_trials(trials)
+    state = model.state
     learned = state.fit.learned.clone()
     learned[:, ON_VALUES] = False
     fit = _milder(replace(state.fit, learned=learned), _SHARE_WITHOUT_NOISE)
-    relaxed = validated(state.with_fit(fit), trials.of(model.optimism), seed)
-    rival = model.with_trials(trials, relaxed)
-    return model.preferring(rival, is_refuted & ~is_better(model.residuals, rival.residuals))
+    rival = validated(state.with_fit(fit), model.optimism, seed)
+    return model if is_better(model.residuals, rival.residuals) else rival
 
 
 def _with_best_warp(model: Validated, seed: int) -> Validated:
@@ -75,9 +70,8 @@ def _with_best_warp(model: Validated, seed: int) -> Validated:
     for rival, own_errors in zip(rivals, errors[1:], strict=True):
         residuals = rival.residuals(own_errors, variance).inflated(model.optimism)
         squared_error = known_mean(residuals.errors.square(), 1)
-        wins = is_better(residuals, model.residuals) & (squared_error < least)
-        fit, best = where_trials(wins, rival.fit, fit), where_trials(wins, residuals, best)
-        least = squared_error.where(wins, least)
+        if is_better(residuals, model.residuals) and squared_error < least:
+            fit, best, least = rival.fit, residuals, squared_error
     return Validated(state.retargeted(fit), best, model.optimism)
 
 

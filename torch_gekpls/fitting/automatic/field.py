@@ -6,7 +6,6 @@ under which its held-out error is least. The next leader is the output that is s
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 from statistics import median
 from typing import NamedTuple
 
@@ -30,15 +29,14 @@ from ...state.sharing import alike_fits
 from ...state.state import Effort, State
 from ...support.reporting import silenced
 from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
-from ...support.trials import Trials
+from ..diagnosis.report import reported
+from ..diagnosis.skill import skill_warning
 from ..likelihood.priors import RANGES
 from ..named.objective import Objective
 from .blank import blank_fit
 from .fitter import Automatic
 from .judging import warp_reach
-from .pipeline import best_model
-from .report import reported
-from .skill import skill_warning
+from .pipeline import best_kriging
 from .validation import Validated, held_out_count
 
 # So that a field takes about ten times as long as one output.
@@ -97,14 +95,12 @@ class _Found:
         self._error = torch.full_like(runs.y[:, 0], torch.inf)
 
     def lead(self, trials: Sequence[Tensor]) -> None:
-        """In rounds, each of which fits the next leaders of all the trials as one batch."""
+        """Each of the `trials` has the numbers of its fits."""
         # Now, and not after all the search.
         self._state.require_memory("gk.fit", LEAST_LEADERS * len(trials))
-        for turns in zip_longest(*map(self._turns, trials)):
-            taken = [turn for turn in turns if turn is not None]
-            leaders = self._fitted(torch.stack([turn.leader for turn in taken]))
-            for turn, leader in zip(taken, leaders, strict=True):
-                self._led(turn, leader)
+        for fits in trials:
+            for turn in self._turns(fits):
+                self._take(turn)
 
     def _turns(self, fits: Tensor) -> Iterator[_Turn]:
         """Leaders among the outputs of one trial, for as long as they gain by it.
@@ -151,33 +147,12 @@ class _Found:
         skill = skill_warning(state, self._held)
         return replace(state.with_trend(), warnings={"gradients": doubts, "collapse": skill})
 
-    def _apart(self, fits: Tensor) -> State:
-        """Those outputs, which share nothing."""
-        state = self._state.of_fits(fits)
-        return replace(state, recipe=replace(state.recipe, fitter=Automatic()))
-
-    def _fitted(self, fits: Tensor) -> Iterator[Validated]:
-        """The model of each of these outputs, which are of different trials."""
-        state = self._apart(fits)
-        if len(fits) > 1:
-            layout = replace(
-                state.runs.layout, trials=(len(fits),), outputs=None, output_names=None
-            )
-            state = state.with_runs(replace(state.runs, layout=layout))
-        with silenced():
-            batch = best_model(state, self._seed)
-        if len(fits) == 1:
-            yield batch
-            return
-        for fit in fits:
-            own, alone = Trials.where(fits == fit), self._apart(fit[None])
-            runs = replace(own.of(batch.state.runs), layout=alone.runs.layout)
-            alone = alone.with_runs(runs).with_fit(own.of(batch.state.fit))
-            yield Validated(alone, own.of(batch.residuals), own.of(batch.optimism))
-
-    def _led(self, turn: _Turn, leader: Validated) -> None:
+    def _take(self, turn: _Turn) -> None:
         fit, followers = turn
-        alone = self._apart(fit[None])
+        alone = self._state.of_fits(fit[None])
+        alone = replace(alone, recipe=replace(alone.recipe, fitter=Automatic()))
+        with silenced():
+            leader = best_kriging(alone, self._seed)
         leader = replace(leader, state=reported(leader.state, leader.residuals))
         absurd = absurd_warning(alone.runs, absurd_values(alone.runs))
         doubts = absurd and f"{absurd}, and was left out", leader.state.warnings["gradients"]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ...data.observations import Observations, observe
@@ -36,7 +35,7 @@ class Candidate:
     transform: Transform
     optimism: Tensor  # (B,): the factor by which its search has flattered squared errors
     expected_error: Tensor  # (B,), over the values' spread
-    credit: Tensor  # (B,): by which a far likelier transform may exceed that and still win
+    credit: float  # by which a far likelier transform may exceed that and still win
     is_smooth: Tensor  # (B,): whether a block by itself resolves the function
 
 
@@ -88,7 +87,7 @@ def searched(
         error = expected_error(in_blocks, in_blocks_optimism)
     else:
         error = expected_on_sample(contest, fit, optimism)
-    candidate = Candidate(fit, transform, optimism, error, torch.ones_like(error), is_smooth)
+    candidate = Candidate(fit, transform, optimism, error, 1.0, is_smooth)
     return Searched(candidate, mode.parameters, mode.loss)
 
 

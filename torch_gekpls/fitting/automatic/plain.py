@@ -8,11 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ...kernels.trends import CONSTANT
 from ...solvers.process import ON_SLOPES
-from ...support.trials import Trials
 from ..likelihood.posterior_mode import MOST_STEPS
 from .contest import Contest
 from .judging import Candidate, expected_on_sample, searched
@@ -24,11 +22,11 @@ _NEGLIGIBLE_ERROR = 1e-5  # of the values' spread, which no user would wait to h
 _NEARLY_AS_GOOD = 1.1  # from further behind, the exact likelihood never made it the winner
 
 
-def may_be_plain(contest: Contest, best: Candidate) -> Tensor:
-    """(B,). Noise that shows on the gradients of several blocks is real; a plain model has none."""
-    is_noisy = best.fit.learned[:, ON_SLOPES] & (contest.blocks.count > 1)
-    has_room = best.expected_error > _NEGLIGIBLE_ERROR
-    return has_room & ~is_noisy & (contest.sample is not None) & (credibility(contest) > 0)
+def may_be_plain(contest: Contest, best: Candidate) -> bool:
+    """Noise that shows on the gradients of several blocks is real; a plain model has none."""
+    if contest.sample is None or (best.fit.learned[0, ON_SLOPES] and contest.blocks.count > 1):
+        return False
+    return credibility(contest) > 0 and bool(best.expected_error > _NEGLIGIBLE_ERROR)
 
 
 def credibility(contest: Contest) -> float:
@@ -60,10 +58,8 @@ def plain_candidates(
         yield gaussian
         if not _has_gradients(contest):
             yield searched(mixed, transform, CONSTANT).candidate
-        return
-    trials = Trials.where(gaussian.expected_error < _NEARLY_AS_GOOD * best.expected_error)
-    if len(trials.numbers):
-        yield trials.put(_on_exact_likelihood(trials.of(smooth), trials.of(gaussian)), gaussian)
+    elif gaussian.expected_error < _NEARLY_AS_GOOD * best.expected_error:
+        yield _on_exact_likelihood(smooth, gaussian)
 
 
 def _on_exact_likelihood(contest: Contest, candidate: Candidate) -> Candidate:

@@ -3,18 +3,15 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ...data.observations import Observations, observe
 from ...kernels.trends import LINEAR
 from ...state.fit import Fit
 from ...support.tensors import known_mean
-from ...support.trials import alike_trials
 from ..likelihood.blocks import Blocks, along
 from ..likelihood.estimate import best_estimate
 from ..likelihood.priors import RUNS_PER_AXIS
 from ..likelihood.search import FEW_STEPS, MOST_SCALED_INPUTS, Search
-from . import LEAST_RUNS
 from .contest import Contest
 from .judging import Candidate, expected_on_sample
 
@@ -24,39 +21,36 @@ _NEGLIGIBLE_AXIS = 1e-7  # the share of the largest precision that only round-of
 
 def polished(contest: Contest, best: Candidate) -> Candidate:
     axes = _axes_that_matter(best.fit)
-    eligible = best.is_smooth & _has_more_to_learn(contest, best.fit, axes)
-    for trials in alike_trials(eligible & _is_quick(contest, axes), [axes]):
-        own, candidate = trials.of(contest), trials.of(best)
-        fit = stepped(own, candidate.fit, int(trials.of(axes)[0]), FEW_STEPS)
-        error = candidate.expected_error
-        if own.sample is not None:
-            error = expected_on_sample(own, fit, candidate.optimism)
-        best = trials.put(replace(candidate, fit=fit, expected_error=error), best)
-    return best
+    is_worth_it = best.is_smooth and _has_more_to_learn(contest, best.fit, axes)
+    if not is_worth_it or not _is_quick(contest, axes):
+        return best
+    fit = stepped(contest, best.fit, axes, FEW_STEPS)
+    if contest.sample is None:
+        return replace(best, fit=fit)
+    return replace(best, fit=fit, expected_error=expected_on_sample(contest, fit, best.optimism))
 
 
-def _axes_that_matter(fit: Fit) -> Tensor:
-    """(B,): how many. Along the other rotated axes, which come first, the function is linear."""
-    precision = fit.process().precision
-    matters = precision > _NEGLIGIBLE_AXIS * precision.amax(1, keepdim=True)
-    count = (matters.cumsum(1) > 0).sum(1)
-    return count.where(fit.scaling.rotates & (fit.levels <= LINEAR), precision.shape[1])
+def _axes_that_matter(fit: Fit) -> int:
+    """How many. Along the other rotated axes, which come first, the function is linear."""
+    precision = fit.process().precision[0]
+    if not fit.scaling.rotates or fit.levels > LINEAR:
+        return len(precision)
+    matters = precision > _NEGLIGIBLE_AXIS * precision.max()
+    return int((matters.cumsum(0) > 0).sum())
 
 
-def _has_more_to_learn(contest: Contest, fit: Fit, axes: Tensor) -> Tensor:
+def _has_more_to_learn(contest: Contest, fit: Fit, axes: int) -> bool:
     """Rotated axes get their own length scales. Otherwise a single block was exact already."""
-    n = contest.runs.X.shape[1]
-    if_rotated = n >= RUNS_PER_AXIS * axes
-    return torch.where(fit.scaling.rotates, if_rotated, contest.blocks.count > 1) & (
-        n >= LEAST_RUNS
-    )
+    if fit.scaling.rotates:
+        return contest.runs.X.shape[1] >= RUNS_PER_AXIS * axes
+    return contest.blocks.count > 1
 
 
-def _is_quick(contest: Contest, axes: Tensor) -> Tensor:
+def _is_quick(contest: Contest, axes: int) -> bool:
     runs = contest.runs
     has_slopes = runs.dy is not None and not contest.blank.input_transform.ignores_gradients
     slopes = axes * has_slopes
-    return (runs.X.shape[1] * (1 + slopes) <= _MOST_ROWS) & (slopes <= MOST_SCALED_INPUTS)
+    return runs.X.shape[1] * (1 + slopes) <= _MOST_ROWS and slopes <= MOST_SCALED_INPUTS
 
 
 def stepped(contest: Contest, fit: Fit, axes: int, steps: int) -> Fit:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ...data.outliers import DENSE_RUNS, without_absurd_runs, without_wild_gradients
 from ...data.runs import Runs
@@ -37,15 +36,14 @@ def _in_likely_logarithms(runs: Runs) -> Runs:
     return likely_logarithms(runs, Transform.identity(runs)).of_inputs().runs(runs)
 
 
-def may_be_true(whole: State, tame: State) -> Tensor:
-    """(B,): among sparse runs, the gradient of a narrow peak looks as wild as a failed one."""
-    has_wild = tame.fit.choices.wild_gradients > whole.fit.choices.wild_gradients
-    return has_wild & (whole.size.n < DENSE_RUNS)
+def may_be_true(whole: State, tame: State) -> bool:
+    """Among sparse runs, the gradient of a narrow peak looks as wild as a failed one."""
+    return tame is not whole and whole.size.n < DENSE_RUNS
 
 
-def predicts_better(model: Validated, other: Validated, seed: int) -> Tensor:
-    """(B,). On all the runs, since a wild gradient may harm only its neighbours."""
+def predicts_better(model: Validated, other: Validated, seed: int) -> bool:
+    """On all the runs, since a wild gradient may harm only its neighbours."""
     ours, theirs = (
         one.state.held_out_residuals(seed).inflated(one.optimism).errors for one in (model, other)
     )
-    return known_mean(ours.square() - theirs.square(), 1) < 0
+    return bool(known_mean(ours.square() - theirs.square(), 1) < 0)

@@ -1,6 +1,6 @@
 """Thins out an optimiser's clusters, which would have the search describe one spot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,11 +10,10 @@ from ...data.runs import Runs
 from ...data.scaling import Scaling
 from ...state.fit import Fit
 from ...support.tensors import chunk_size
-from ...support.trials import where_trials
+from .. import LEAST_RUNS
 from ..likelihood.blocks import Blocks
 from ..likelihood.estimate import best_estimate
 from ..likelihood.search import ModelSpec, Search
-from . import LEAST_RUNS
 from .transforms.logarithms import over_decades
 from .transforms.transform import Transform
 
@@ -24,50 +23,34 @@ _SHARPEST_FALL = 2.6
 _CLUSTERED_SHARE = 0.25  # fewer runs in clusters do not sway the search
 
 
-@dataclass(frozen=True)
-class Spread:
-    order: Tensor  # (B, n): of the runs, farthest first
-    counts: Tensor  # (B,): how many of those fill the space
+def spread_out(runs: Runs) -> Tensor | None:
+    """The rows of the runs that fill the space; None if all do.
 
-    def runs(self, runs: Runs) -> Runs:
-        """Those, of trials that have one count; the same object if all the runs do."""
-        count = int(self.counts[0])
-        return runs if count == runs.X.shape[1] else runs.take(self.order[:, :count])
+    A design that is even in the logarithms has no clusters, though it looks so without them.
+    """
+    rows = farthest_first(Scaling.of(runs).inputs(runs.X))
+    return None if rows is None or _is_even_in_decades(runs) else rows
 
 
-def spread_out(runs: Runs) -> Spread:
-    """A design that is even in the logarithms has no clusters, though it looks so without them."""
-    spread = farthest_first(Scaling.of(runs).inputs(runs.X))
-    if (spread.counts == runs.X.shape[1]).all():
-        return spread
-    return where_trials(_is_even_in_decades(runs), _everyone(runs.X), spread)
-
-
-def _is_even_in_decades(runs: Runs) -> Tensor:
+def _is_even_in_decades(runs: Runs) -> bool:
     given = Transform.identity(runs)
     logarithms = over_decades(runs, replace(given, powers=(given.floors == 0).double()))
     seen = logarithms.of_inputs().runs(runs)
-    return farthest_first(Scaling.of(seen).inputs(seen.X)).counts == runs.X.shape[1]
+    return farthest_first(Scaling.of(seen).inputs(seen.X)) is None
 
 
-def _everyone(points: Tensor) -> Spread:
-    B, n, _ = points.shape
-    order = torch.arange(n, device=points.device)
-    return Spread(order.expand(B, n), order.new_full((B,), n))
-
-
-def farthest_first(points: Tensor) -> Spread:
-    """Takes the points (B, n, d) up to where their distance from the earlier ones collapses."""
+def farthest_first(points: Tensor) -> Tensor | None:
+    """The rows of the points (1, n, d) before their distance from the earlier ones collapses."""
     _, n, d = points.shape
     least_kept = max(2 * LEAST_RUNS, min(d, n // 4))
     most_kept = int((1 - _CLUSTERED_SHARE) * n)
     fall = _SHARPEST_FALL**2 * 4 ** (1 / d)  # in squared gaps, as the count doubles
     if most_kept <= least_kept or _are_evenly_apart(points, fall):
-        return _everyone(points)
-    order, gaps = _traversal(points)
+        return None
+    (order,), (gaps,) = _traversal(points)
     counts = torch.arange(least_kept, most_kept, device=points.device)
-    collapsed = gaps[:, counts] * fall < gaps[:, counts // 2]
-    return Spread(order, torch.where(collapsed, counts, n).amin(1))
+    collapsed = counts[gaps[counts] * fall < gaps[counts // 2]]
+    return order[: int(collapsed[0])] if len(collapsed) else None
 
 
 def _are_evenly_apart(points: Tensor, fall: float) -> bool:

@@ -10,7 +10,6 @@ from ...solvers.matrix_free.accuracy import resolution_of
 from ...state.calibration import HeldOutResiduals
 from ...state.fit import Fit
 from ...state.state import State
-from ...support.trials import Trials
 
 MARGIN = 0.1  # by which the logarithm of the held-out squared error must fall: 5% of the error
 STANDARD_ERRORS = 1.5  # and by this many of its own, so that chance seldom decides
@@ -26,27 +25,9 @@ class Validated:
     residuals: HeldOutResiduals  # as large as they would be without the next
     optimism: Tensor  # as in `Candidate`
 
-    def with_trials(self, trials: Trials, own: Validated) -> Validated:
-        """With these trials' `own` model in place of this one."""
-        return Validated(
-            self.state.with_trials(trials, own.state),
-            trials.put(own.residuals, self.residuals),
-            trials.put(own.optimism, self.optimism),
-        )
 
-    def preferring(self, rival: Validated, trials: Tensor) -> Validated:
-        """With the rival in these trials (B,)."""
-        if trials.all():
-            return rival
-        if not trials.any():
-            return self
-        own = Trials.where(trials)
-        residuals, optimism = own.of(rival.residuals), own.of(rival.optimism)
-        return self.with_trials(own, Validated(rival.state.of_trials(own), residuals, optimism))
-
-
-def is_better(own: HeldOutResiduals, other: HeldOutResiduals, margin: float = MARGIN) -> Tensor:
-    """(B,): whether a solved model's errors are clearly less than another's, on the same runs.
+def is_better(own: HeldOutResiduals, other: HeldOutResiduals, margin: float = MARGIN) -> bool:
+    """Whether a solved model's errors are clearly less than another's, on the same runs.
 
     It goes by the logarithm of the ratio of their squares, with the delta method's error.
     """
@@ -57,7 +38,7 @@ def is_better(own: HeldOutResiduals, other: HeldOutResiduals, margin: float = MA
     their_sum = theirs.sum(1, keepdim=True)
     gain = (their_sum / our_sum).log()[:, 0]
     standard_error = (ours / our_sum - theirs / their_sum).norm(dim=1)
-    return gain > margin + STANDARD_ERRORS * standard_error
+    return bool(gain > margin + STANDARD_ERRORS * standard_error)
 
 
 def held_out_count(state: State) -> int:

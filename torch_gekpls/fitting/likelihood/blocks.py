@@ -77,12 +77,6 @@ class Blocks:
         return torch.linalg.qr(directions).Q
 
 
-def block_elements(n: int, slots: int) -> int:
-    """About how many numbers the matrices of one trial's blocks hold."""
-    rows = n * slots
-    return rows**2 if rows <= ONE_BLOCK_ROWS else min(rows, MOST_BLOCKS * BLOCK_ROWS) * BLOCK_ROWS
-
-
 def _runs_in_a_block(slots: int) -> int:
     return max(3, BLOCK_ROWS // slots)
 

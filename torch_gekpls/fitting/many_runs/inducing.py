@@ -20,7 +20,7 @@ from ...state.parts import Facts
 from ...state.state import State
 from ...support.tensors import TINY
 from ...support.trials import where_trials
-from ..automatic.report import reported
+from ..diagnosis.report import reported
 from .inducing_search import Sums, best_noise, best_process, choose_inducing, pilot_mean, split
 from .pilot import FEW_RUNS, Pilot
 from .screening import Screen, residuals

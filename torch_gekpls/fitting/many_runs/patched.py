@@ -11,7 +11,7 @@ from ...solvers.patches.solver import Corrections, PatchSolver, exact_backend, e
 from ...solvers.protocols import Solver, Summary
 from ...state.parts import Facts
 from ...state.state import State
-from ..automatic.report import reported
+from ..diagnosis.report import reported
 from .correcting import corrections
 from .inducing_search import pilot_mean, split
 from .pilot import Pilot, few_runs

@@ -16,7 +16,7 @@ from ...state.state import State
 from ...support.tensors import TINY, known_mean, known_median
 from ..automatic.fitter import Automatic
 from ..automatic.network.weighing import is_promising, may_try, network_of, weighed_in
-from ..automatic.pipeline import best_model
+from ..automatic.pipeline import best_kriging
 from ..automatic.validation import Validated
 from .subset import beyond_floors, exact_first
 
@@ -80,7 +80,7 @@ def _model_of(state: State, sample: Tensor, seed: int) -> Validated:
     runs, conflicts = merge_duplicates(state.runs.take(sample))
     recipe = replace(state.recipe, fitter=Automatic(), solver=_solver_for(state, runs))
     blank = state.fit.choosing(runs_elsewhere=None)
-    return best_model(State(recipe, runs, conflicts, blank), seed)
+    return best_kriging(State(recipe, runs, conflicts, blank), seed)
 
 
 def _solver_for(state: State, runs: Runs) -> str:

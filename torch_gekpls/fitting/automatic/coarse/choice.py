@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ....data.observations import observe
 from ....state.fit import Fit
 from ....support.tensors import known_mean
-from ....support.trials import alike_trials, joined
 from ...likelihood.blocks import Blocks
 from ...likelihood.priors import EVIDENCE
 from ...likelihood.search import ModelSpec, Search
 from ..blank import blank_fit, free_spec
-from ..gaps import gaps_under
 from ..gradients.weighing import conditioned
 from ..validation import MARGIN, Validated, is_better, validated
 from .estimation import Coupled, Levels, coupled
@@ -40,20 +37,17 @@ def with_coarse_model(alone: Validated, seed: int) -> Validated:
     _, transform = state.coarse.design()
     blank = replace(blank_fit(state), input_transform=replace(transform, gains=gains))
     levels, spec = Levels.of(state.runs, state.coarse), free_spec(state)
-    everyone = torch.ones_like(alone.optimism, dtype=torch.bool)
-    proposal = joined(
-        (trials, _proposal(trials.of(levels), trials.of(blank), trials.of(spec), seed))
-        for trials in alike_trials(everyone, [gaps_under(state.runs, gains)])
-    )
+    proposal = _proposal(levels, blank, spec, seed)
     found = proposal.found
-    if not (proposal.is_evident | found.belief.is_same_quantity).any():
+    if not (proposal.is_evident or found.belief.is_same_quantity):
         return alone
     both = validated(conditioned(state.with_fit(found.fit), seed), found.optimism, seed)
-    is_borne_out = proposal.is_evident & ~_does_better_alone(alone, both)
-    helps = is_better(both.residuals, alone.residuals) | _shows_what_runs_missed(
+    if proposal.is_evident and not _does_better_alone(alone, both):
+        return both
+    helps = is_better(both.residuals, alone.residuals) or _shows_what_runs_missed(
         alone, both, levels
     )
-    return alone.preferring(both, is_borne_out | (found.belief.is_same_quantity & helps))
+    return both if found.belief.is_same_quantity and helps else alone
 
 
 def _proposal(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> _Proposal:

@@ -19,7 +19,6 @@ from ....kernels.trends import LINEAR
 from ....state.coupling import CoarseModel, Coupling
 from ....state.fit import Fit
 from ....support.tensors import TINY, known_mean, take_rows
-from ....support.trials import where_trials
 from ...likelihood.block_likelihood import BlockLikelihood
 from ...likelihood.blocks import Blocks
 from ...likelihood.estimate import estimate_at
@@ -70,14 +69,12 @@ def _keeps_its_sign(y: Tensor) -> Tensor:
 def coupled(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> Coupled:
     """Under the likeliest warp of both levels, which goes beyond the logarithm while that gains."""
     best = _estimated(levels, 0.0, blank, spec, seed)
-    goes_on = levels.keep_their_sign
-    for power in _POWERS:
-        if not goes_on.any():
-            break
+    for power in _POWERS if levels.keep_their_sign else ():
         rival = _estimated(levels, power, blank, spec, seed)
-        is_likelier = goes_on & (rival.loss - rival.jacobian + EVIDENCE < best.loss - best.jacobian)
-        best = where_trials(is_likelier, rival, best)
-        goes_on = is_likelier if power >= 1 else goes_on
+        if rival.loss - rival.jacobian + EVIDENCE < best.loss - best.jacobian:
+            best = rival
+        elif power >= 1:
+            break
     return best
 
 

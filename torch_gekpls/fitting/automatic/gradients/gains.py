@@ -16,7 +16,7 @@ from ....data.neighbours import nearest
 from ....data.observations import Observations
 from ....data.runs import Runs
 from ....data.scaling import Scaling
-from ....support.tensors import TINY, one_trial
+from ....support.tensors import TINY
 from ..transforms.transform import Transform
 from .conditional import WEIGHED_VALUES
 
@@ -48,9 +48,7 @@ def proposed_gains(runs: Runs, transform: Transform) -> Tensor:
     if observations.sites.slots == 1:
         return transform.gains
     sample = observations.take(shuffled_runs(observations, 0)[:, None, :WEIGHED_VALUES])
-    widths = Scaling.of(runs).width[:, 0]
-    found = [_corrections(one_trial(sample, trial), own) for trial, own in enumerate(widths)]
-    return transform.gains * torch.stack(found)[:, None]
+    return transform.gains * _corrections(sample, Scaling.of(runs).width[0, 0])
 
 
 def input_integrals(points: Tensor, slopes: Tensor) -> Tensor:

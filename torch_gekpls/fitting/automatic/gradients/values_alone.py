@@ -9,30 +9,30 @@ from ....state.calibration import HeldOutResiduals
 from ....state.fit import Fit
 from ....state.state import State
 from ....support.tensors import known_mean, take_rows
-from ....support.trials import Trials
-from .. import LEAST_RUNS
-from ..skill import has_runs_to_judge, is_unresolved
+from ... import LEAST_RUNS
+from ...diagnosis.skill import has_runs_to_judge, is_unresolved
+from ...diagnosis.trust import LEAST_TRUST, gradient_trust, is_off
 from ..transforms.transform import input_floors
 from ..validation import STANDARD_ERRORS, Validated, held_out_count, is_better
-from .trust import LEAST_TRUST, gradient_trust, is_off
 
 _SOUND_ERROR = 1e-3  # held-out; wrong gradients leave more, or else show as noise
 _CLEAR_WORTH = 4.0  # trusted gradients that cut their own model's squared error by this are kept
 _DOUBTFUL_WORTH = 1.5  # doubtful gradients must cut the squared error by this (columns rolled)
 
 
-def are_doubted(model: Validated, seed: int) -> Tensor:
-    """(B,): whether a model of the values alone is worth its time."""
+def are_doubted(model: Validated, seed: int) -> bool:
+    """Whether a model of the values alone is worth its time."""
     state, fit = model.state, model.state.fit
     are_given = state.observations.sites.mask()[:, 1:].flatten(1).any(1)
     if not are_given.any() or state.size.n < LEAST_RUNS:
-        return are_given & False
+        return False
 
     seem_noisy = fit.learned[:, ON_SLOPES]
     were_changed = _were_reconciled(fit) | (fit.input_transform.gains != 1).any(-1)[:, 0]
-    are_suspect = seem_noisy | were_changed | _may_pass_for_roughness(model)
-    are_cleared = _clearly_help(model, seed) & ~_may_hide_a_power_law(state)
-    return are_given & are_suspect & ~are_cleared & ~is_unresolved(state, model.residuals)
+    if not (seem_noisy or were_changed or _may_pass_for_roughness(model)):
+        return False
+    are_cleared = _clearly_help(model, seed) and not _may_hide_a_power_law(state)
+    return not are_cleared and not is_unresolved(state, model.residuals)
 
 
 def _were_reconciled(fit: Fit) -> Tensor:
@@ -65,15 +65,15 @@ def _may_hide_a_power_law(state: State) -> Tensor:
     return state.fit.learned[:, ON_SLOPES] & most_may_bend & has_runs_to_judge(state)
 
 
-def on_same_runs(alone: Validated, model: Validated, trials: Trials, seed: int) -> HeldOutResiduals:
-    """Those trials' errors without gradients, from as few runs as the `model`'s own came from."""
+def on_same_runs(alone: Validated, model: Validated, seed: int) -> HeldOutResiduals:
+    """The errors without gradients, from as few runs as the `model`'s own came from."""
     if not model.state.backend.iterates(model.state.summary):
         return alone.residuals
     observations, process = alone.state.observations, alone.state.fit.process()
     values = observations.values_or_nan()
     errors, variances = torch.full_like(values, torch.nan), torch.full_like(values, torch.nan)
     for fold in model.state.folds(seed).holding(held_out_count(model.state)):
-        kept, held = trials.of(fold.kept), trials.of(fold.held)
+        kept, held = fold.kept, fold.held
         solver = DenseSolver.solve(observations.take(kept[:, None]), process)
         points = take_rows(observations.sites.points, held)
         errors.scatter_(1, held, values.gather(1, held) - solver.mean.values(points))
@@ -81,11 +81,12 @@ def on_same_runs(alone: Validated, model: Validated, trials: Trials, seed: int) 
     return alone.state.residuals(errors, variances).inflated(alone.optimism)
 
 
-def are_useless(model: Validated, alone: Validated, seed: int) -> Tensor:
-    """(B,). The less a model believes its gradients, the more they must show."""
-    do_harm = is_better(alone.residuals, model.residuals)
-    are_unproven = _are_distrusted(model.state, seed) & ~is_better(model.residuals, alone.residuals)
-    return do_harm | are_unproven | _save_too_little(model, alone)
+def are_useless(model: Validated, alone: Validated, seed: int) -> bool:
+    """The less a model believes its gradients, the more they must show."""
+    if is_better(alone.residuals, model.residuals) or _save_too_little(model, alone):
+        return True
+    are_proven = is_better(model.residuals, alone.residuals)
+    return not are_proven and bool(_are_distrusted(model.state, seed))
 
 
 def _are_distrusted(state: State, seed: int) -> Tensor:

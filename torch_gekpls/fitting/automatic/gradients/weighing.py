@@ -12,10 +12,9 @@ from ....solvers.slope_factor import SlopeFactor
 from ....state.fit import Discrepancy, Fit
 from ....state.state import State
 from ....support.tensors import map_tensors
-from ....support.trials import Trials, where_trials
+from ... import LEAST_RUNS
 from ...likelihood.posterior_mode import Mode, posterior_mode
 from ...likelihood.priors import EVIDENCE, OFF, RANGES, RUNS_PER_AXIS
-from .. import LEAST_RUNS
 from .conditional import GradientConditional
 from .discrepancy import DiscrepancyLikelihood, Parts
 from .gains import FAULT_EVIDENCE
@@ -53,10 +52,7 @@ def _by_iteration(state: State, seed: int) -> State:
     if fit is state.fit:
         return state
     rival = state.with_fit(fit)
-    is_borne_out = _is_borne_out(state, rival, seed)
-    return (
-        rival if is_borne_out.all() else state.with_fit(where_trials(is_borne_out, fit, state.fit))
-    )
+    return rival if _is_borne_out(state, rival, seed) else state
 
 
 def _is_borne_out(state: State, rival: State, seed: int) -> Tensor:
@@ -70,49 +66,43 @@ def _fold_error(state: State, seed: int) -> Tensor:
 
 
 def weighed(state: State, data: GradientConditional) -> Fit:
-    """The state's fit, with a gain or with that and δ in the trials that have evidence for them."""
+    """The state's fit, with a gain or with that and δ, if there is evidence for them."""
     disagree = data.mean_square(data.centred(data.values - data.mean)) > _AGREEMENT**2
-    disagree &= state.fit.input_transform.gains.any(-1)[:, 0]
-    if not disagree.any():
+    if not disagree:
         return state.fit
-    trials = Trials.where(disagree)
-    is_noisy = required_noise(state.conflicts)[:, ON_VALUES]
-    fit = _with_likeliest_model(trials.of(state.fit), trials.of(data), trials.of(is_noisy))
-    return trials.put(fit, state.fit)
+    is_noisy = bool(required_noise(state.conflicts)[0, ON_VALUES])
+    return _with_likeliest_model(state.fit, data, is_noisy)
 
 
-def _with_likeliest_model(fit: Fit, data: GradientConditional, is_noisy: Tensor) -> Fit:
-    """The three models are searched as one batch of 3 B. `is_noisy` is known from repeated runs."""
-    B = len(data.points)
-    models = torch.arange(3, device=data.points.device).repeat_interleave(B)
+def _with_likeliest_model(fit: Fit, data: GradientConditional, is_noisy: bool) -> Fit:
+    """The three models are searched as one batch. `is_noisy` is known from repeated runs."""
+    models = torch.arange(3, device=data.points.device)
     thrice = map_tensors(data, lambda tensor: torch.cat([tensor] * 3))
     likelihood = DiscrepancyLikelihood(thrice, has_gain=models >= _WITH_GAIN)
     mode = _mode(likelihood, thrice, has_discrepancy=models == _WITH_DISCREPANCY)
+    best = int((mode.loss + mode.loss.new_tensor(_NEEDED_EVIDENCE)).nan_to_num(torch.inf).argmin())
+    if best == _AGREED:
+        return fit
 
     noiseless = mode.parameters | {"value_noise": torch.full_like(thrice.mean[:, :1], OFF)}
     loss_without_noise, _ = likelihood(noiseless)
     loss, _ = likelihood(mode.parameters)  # last, so that its gain is the mode's
-    shows_noise = loss_without_noise > loss + EVIDENCE
-
-    needed = mode.loss.new_tensor(_NEEDED_EVIDENCE)[:, None]
-    best = (mode.loss.view(3, B) + needed).nan_to_num(torch.inf).argmin(0)
-    rows = best * B + torch.arange(B, device=best.device)
-    parts = Parts(*(part[rows] for part in likelihood.parts(mode.parameters)))
-    variance = _process_variance(fit, parts, mode.parameters["conditional_scale"][rows])
+    shows_noise = loss_without_noise[best] > loss[best] + EVIDENCE
+    parts = Parts(*(part[best, None] for part in likelihood.parts(mode.parameters)))
+    variance = _process_variance(fit, parts, mode.parameters["conditional_scale"][best, None])
 
     noise, learned = fit.parameters.noise.clone(), fit.learned.clone()
     noise[:, ON_VALUES] = (parts.noise[:, 0] / variance).log()
-    learned[:, ON_VALUES] = shows_noise[rows] | is_noisy
-    gains = fit.input_transform.gains * likelihood.gain[rows, None, None]
+    learned[:, ON_VALUES] = shows_noise | is_noisy
+    gains = fit.input_transform.gains * likelihood.gain[best]
     share = parts.variance[:, 0] / variance * (best == _WITH_DISCREPANCY)
-    changed = replace(
+    return replace(
         fit,
         parameters=replace(fit.parameters, noise=noise, variance=variance.log()),
         learned=learned,
         input_transform=replace(fit.input_transform, gains=gains),
         discrepancy=Discrepancy(share, parts.shapes.sum(1)),
     )
-    return where_trials(best != _AGREED, changed, fit)
 
 
 def _mode(

@@ -14,9 +14,9 @@ from ....data.warping import Warp
 from ....kernels.network import Network, folds
 from ....state.settings import AUTO
 from ....state.state import State
-from ....support.tensors import TINY, known_mean, known_median, map_tensors
-from ....support.trials import Trials, where_trials
-from .. import LEAST_RUNS
+from ....support.tensors import TINY, known_mean, known_median, one_trial
+from ....support.trials import stacked, where_trials
+from ... import LEAST_RUNS
 from ..validation import Validated, resolving
 from .training import Training, member_count, trained
 
@@ -64,13 +64,16 @@ def _is_beatable(errors: Tensor) -> Tensor:
 def network_of(state: State, trials: Tensor, seed: int) -> Network:
     """Trained on the state's observations in these trials (B,), and zero in the others."""
     state, warp = _unwarped(state)
-    own = Trials.where(trials)
-    X = own.of(state.runs.X)[:, state.observed_runs]
-    left_out = folds(X, member_count(X.shape[1]))
-    task = Training(own.of(state.observations), left_out, own.of(state.fit.scaling.rotation), seed)
-    network = next(results(trained, [task], state.client))
-    zero = map_tensors(network, lambda part: part.new_zeros(len(trials), *part.shape[1:]))
-    return replace(own.put(network, zero), warp=warp)
+    X = state.runs.X[:, state.observed_runs]
+    left_out, rotation = folds(X, member_count(X.shape[1])), state.fit.scaling.rotation
+    networks = []
+    for trial, is_wanted in enumerate(trials.tolist()):
+        own = slice(trial, trial + 1)
+        axes = None if rotation is None else rotation[own]
+        task = Training(one_trial(state.observations, trial), left_out[own], axes, seed)
+        found = next(results(trained, [task], state.client)) if is_wanted else None
+        networks.append(found or Network.unused(X[own]))
+    return replace(stacked(Network.of_one_size(networks)), warp=warp)
 
 
 def _unwarped(state: State) -> tuple[State, Tensor]:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ....data.runs import Runs
 from ....support.tensors import TINY
-from ....support.trials import where_trials
 from ...likelihood.posterior_mode import Mode, Named, posterior_mode
 from ...likelihood.priors import EVIDENCE, EVIDENCE_PER_ROW
 from ...likelihood.search import Search, best_start
@@ -102,7 +101,7 @@ def _first_parameters(
         return untransformed.parameters | own
     smooth = search.starts()[0] | own
     smooth, _ = best_start([(smooth, likelihood.transformed(smooth).at)])
-    return where_trials(start.count > 0, smooth, untransformed.parameters | own)
+    return smooth
 
 
 def _simplified(mode: Mode, evidence: Tensor) -> Named:

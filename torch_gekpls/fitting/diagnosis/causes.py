@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ....data.consistency import TOLERATED_FACTOR
-from ....data.scaling import Scaling
-from ....state.state import State
-from ....support.reporting import listed
+from ...data.consistency import TOLERATED_FACTOR
+from ...data.scaling import Scaling
+from ...state.state import State
+from ...support.reporting import listed
 from .sparseness import SKILLED_ERROR, close_runs, is_resolved, miss_the_trend
 from .trust import LEAST_TRUST, PROBED_RUNS, agreement, compared_slopes, is_off
 

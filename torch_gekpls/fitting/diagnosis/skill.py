@@ -5,7 +5,7 @@ from torch import Tensor
 from ...state.calibration import HeldOutResiduals
 from ...state.state import State
 from ...support.tensors import TINY, known_mean
-from . import LEAST_RUNS
+from .. import LEAST_RUNS
 
 _NO_SKILL = 0.9  # pure noise scores somewhat below one, since the search has seen every run
 

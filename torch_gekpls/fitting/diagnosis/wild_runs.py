@@ -1,7 +1,7 @@
 """Tells the user what a fit has left out as wild."""
 
-from ..state.state import State
-from ..support.reporting import listed
+from ...state.state import State
+from ...support.reporting import listed
 
 
 def wild_warning(before: State, after: State) -> str | None:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....data.consistency import TOLERATED_FACTOR
-from ....state.state import State
+from ...data.consistency import TOLERATED_FACTOR
+from ...state.state import State
 
 LEAST_TRUST = 0.5  # real adjoints that help reach 0.7
 PROBED_RUNS = 200  # enough to tell a trust to a few per cent

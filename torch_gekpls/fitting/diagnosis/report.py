@@ -6,10 +6,10 @@ from torch import Tensor
 
 from ...state.calibration import HeldOutResiduals, calibrated
 from ...state.state import State
-from .gradients.causes import trust_warning
-from .gradients.sparseness import typical_error
-from .gradients.trust import gradient_trust
+from .causes import trust_warning
 from .skill import skill_warning
+from .sparseness import typical_error
+from .trust import gradient_trust
 
 
 def reported(

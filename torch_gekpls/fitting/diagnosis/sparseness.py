@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ....data.neighbours import nearest
-from ....state.calibration import HeldOutResiduals
-from ....state.state import State
-from ....support.tensors import TINY, take_rows
+from ...data.neighbours import nearest
+from ...state.calibration import HeldOutResiduals
+from ...state.state import State
+from ...support.tensors import TINY, take_rows
 from .. import LEAST_RUNS
-from ..skill import over_a_constant
+from .skill import over_a_constant
 from .trust import PROBED_RUNS, Slopes
 
 # Held-out errors, over a constant's. Below the first, no quick part of any size is left. Above the
