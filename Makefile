@@ -8,9 +8,11 @@ demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 # glibc would otherwise hand each large work array back to the system, and fault it in again.
+# The tests of one file share their fits, so they stay in one process.
 test: .venv/.dev
 	MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 \
-	OMP_NUM_THREADS=$${OMP_NUM_THREADS:-1} $(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	OMP_NUM_THREADS=$${OMP_NUM_THREADS:-1} $(BIN)/python -m pytest -n auto --maxprocesses 4 \
+	--dist loadfile $(ARGS)
 
 quick:
 	$(MAKE) test ARGS="-m 'not slow' $(ARGS)"

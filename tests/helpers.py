@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from copy import deepcopy
+from functools import cache
 
 import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -27,6 +29,8 @@ FITTED = {
     "patches": lambda *a, **kw: gk.fit(*a, solver="patches", **kw),
     "inducing": lambda *a, **kw: gk.fit(*a, inducing_points=30, **kw),
 }
+# One of each observer, metric, solver and fitter. The others only combine those anew.
+DISTINCT = ["kplsk", "indirect", "taylor", "matrix-free", "auto", "patches", "inducing"]
 KERNELS = ["gaussian", "matern52"]
 TRENDS = ["constant", "linear", "quadratic"]
 
@@ -49,6 +53,16 @@ def with_gradient(function, X):
 
 def data(n=15, d=3, seed=0, trials=(), device="cpu"):
     return with_gradient(wavy, uniform(*trials, n, d, seed=seed, device=device))
+
+
+@cache
+def _small_model(name):
+    return FITTED[name](*data(12))
+
+
+def small_model(name):
+    """A copy of one that is fitted to `data(12)` once, and has yet to solve."""
+    return deepcopy(_small_model(name))
 
 
 def two_outputs(n=15, d=3, trials=()):

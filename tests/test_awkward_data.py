@@ -7,7 +7,17 @@ import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, MODELS, VALUE_MODELS, close, data, uniform, wavy, with_gradient
+from tests.helpers import (
+    DISTINCT,
+    FITTED,
+    MODELS,
+    VALUE_MODELS,
+    close,
+    data,
+    uniform,
+    wavy,
+    with_gradient,
+)
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers.linalg import add_diagonal, least_nugget_cholesky
 
@@ -43,7 +53,7 @@ def test_contradicting_duplicates_are_noise_with_one_warning(name):
     assert model.noise > 0
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", [*DISTINCT, "gekpls", "auto-values"])
 @pytest.mark.parametrize(
     "kind", ["repeats", "near duplicates", "grid", "constant input", "some gradients"]
 )

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_gekpls as gk
 from experiments.benchmarks.operators import Counter
-from tests.helpers import FITTED, data, two_outputs, uniform, with_gradient
+from tests.helpers import DISTINCT, FITTED, data, small_model, two_outputs, uniform, with_gradient
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.fitting.automatic import field as leaders
 from torch_gekpls.fitting.automatic.network import training
@@ -36,7 +36,7 @@ def costs_of_a_step(job, stage="likelihood"):
 def test_no_tensor_is_made_without_the_inputs_device(name, tmp_path):
     (X, y, dy), Xq = two_outputs(14), uniform(5, 3, seed=1)
     X[1], dy[2, :, 0] = X[0], torch.nan
-    dy[5] *= 100
+    dy[5, 0] *= 100
     expected = FITTED[name](X, y, dy).predict(Xq)
     with torch.device("meta"):
         model = FITTED[name](X, y, dy)
@@ -62,7 +62,7 @@ def test_no_tensor_is_made_without_the_inputs_device(name, tmp_path):
 def test_a_step_costs_the_same_few_synchronisations_at_any_size(name, monkeypatch):
     for method in ("numpy", "__array__"):
         monkeypatch.setattr(torch.Tensor, method, None)
-    sizes = data(12, 4), data(24, 8, trials=(4,))
+    sizes = data(12, 4), data(24, 8, trials=() if name == "auto" else (4,))
     marks = [costs_of_a_step(lambda arrays=arrays: FITTED[name](*arrays)) for arrays in sizes]
     assert max(synchronisations for _, synchronisations in marks) <= 3
     assert marks[1][0] < 1.5 * marks[0][0]
@@ -80,7 +80,7 @@ def test_conjugate_gradients_synchronise_once_in_ten_steps(monkeypatch):
 
 @pytest.mark.parametrize("name", FITTED)
 def test_many_queries_take_few_operations_with_a_gpus_budget(name, monkeypatch):
-    model, Xq = FITTED[name](*data(12, 3)), uniform(100_000, 3, seed=1)
+    model, Xq = small_model(name), uniform(100_000, 3, seed=1)
     expected = model.predict(Xq)
     monkeypatch.setitem(tensors.CHUNK_ELEMENTS, "cpu", tensors.CHUNK_ELEMENTS["cuda"])
     for quantity in (model.predict_gradient, model.predict):
@@ -112,11 +112,6 @@ def shock(x):
     return (30 * (x[..., 0] + (3 * x[..., 1]).sin() - 1)).tanh()
 
 
-def two_levels():
-    coarse = gk.fit(*data(30, 3))
-    return gk.fit(*data(12, 3), low_fidelity=coarse)
-
-
 def field():
     X, y, dy = data(12, 3)
     sizes = torch.linspace(1, 2, 14, dtype=X.dtype)
@@ -126,16 +121,16 @@ def field():
 def with_network(n, **options):
     stages = set()
     with listening(stages.add):
-        model = gk.fit(*with_gradient(shock, uniform(n, 3)), **options)
+        model = gk.fit(*with_gradient(shock, uniform(n, 3)), network=True, **options)
     assert "training the network" in stages
     return model
 
 
-EVERY_KIND = {name: lambda fit=fit: fit(*data(12, 3)) for name, fit in FITTED.items()} | {
+EVERY_KIND = {name: lambda name=name: FITTED[name](*data(12, 3)) for name in DISTINCT} | {
     "settled": lambda: gk.fit(*data(12, 3), solver="matrix-free"),
-    "network": lambda: with_network(50),
-    "network with patches": lambda: with_network(24, solver="patches", network=True),
-    "two levels": two_levels,
+    "network": lambda: with_network(12),
+    "network with patches": lambda: with_network(12, solver="patches"),
+    "two levels": lambda: gk.fit(*data(6, 3, seed=1), low_fidelity=small_model("direct")),
     "field": field,
 }
 
@@ -144,7 +139,8 @@ EVERY_KIND = {name: lambda fit=fit: fit(*data(12, 3)) for name, fit in FITTED.it
 @pytest.mark.parametrize("name", EVERY_KIND)
 def test_fits_and_predictions_use_only_repeatable_operations(name, monkeypatch):
     monkeypatch.setattr(training, "_usual_steps", lambda *_: 3)
-    monkeypatch.setattr(leaders, "LEAST_LEADERS", 2)
+    monkeypatch.setattr(leaders, "LEAST_LEADERS", 1)
+    monkeypatch.setattr(leaders, "_USUAL_GAIN", torch.inf)
     with Unrepeatable() as mode:
         model, Xq = EVERY_KIND[name](), uniform(2, 8)
         get_problem("P5")(Xq), model.predict_gradient(Xq[:, :3]), model.predict_variance(Xq[:, :3])
@@ -153,7 +149,7 @@ def test_fits_and_predictions_use_only_repeatable_operations(name, monkeypatch):
 
 @pytest.mark.parametrize("name", FITTED)
 def test_one_mean_waits_only_for_the_parameters_and_the_query(name):
-    model, x = FITTED[name](*data(12, 3)), uniform(1, 3)
+    model, x = small_model(name), uniform(1, 3)
     model.predict(x)
     with Counter() as counter:
         model.predict(x)

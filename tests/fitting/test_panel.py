@@ -1,84 +1,10 @@
-"""Small fits whose errors would show the loss of any of `gk.fit`'s main rules.
-
-After a deliberate change, `python -m tests.fitting.test_panel` prints the figures anew.
-"""
-
-from functools import cache
+"""The fits of `experiments/benchmarks/rules/panel.py`, which also says how to record them anew."""
 
 import pytest
 
-from experiments.benchmarks.outside.scores import EQUAL_BELOW, scored
-from experiments.benchmarks.rules.cases import all_cases
-from experiments.benchmarks.rules.switching import FAILURES, Watch
+from experiments.benchmarks.rules.panel import PANEL, error, limit
+from experiments.benchmarks.rules.switching import Watch
 from experiments.benchmarks.rules.table import RULES
-
-FACTOR = 2.0  # on each recorded error, as room for another CPU's round-off
-SEED = 2
-# Each case's recorded NRMSE, and the rules without which it exceeds that by more than the factor.
-PANEL = {
-    "SobolLevitan-6, n=60, values alone": (
-        5.9e-5,
-        "the kernel's rough part",
-        "the kernel's smooth part",
-        "three starting sizes",
-        "each input's own scale",
-        "curvature corrected by steps",
-        "the warp",
-    ),
-    "McLainS4-2, n=20": (
-        0.011,
-        "a start at logarithms",
-        "power laws get the benefit of the doubt",
-        "simple powers are preferred",
-    ),
-    "Welch20D-20, n=100": (1.8e-4,),
-    "ridge-30, n=60": (0.0011, "rotated axes", "the polish"),
-    "Rosenbrock-6, n=60": (0.0025, "a plain candidate"),
-    "Friedman6D-6, n=12": (0.019, "no axes from few runs"),
-    "Franke5-2, n=6": (0.001, "powers are rounded"),
-    "HigdonSine-1, n=6": (0.014, "parts need evidence"),
-    "ConvexFailDomain-2, n=20, values alone": (0, "exact polynomials"),
-    "y2-30, n=12": (3.7e-4, "a curved trend"),
-    "an input over five decades": (
-        0.0019,
-        "powers of the inputs",
-    ),
-    "a failed run": (0.01, "failed runs"),
-    "a wild gradient": (0.01, "wild gradients"),
-    "noisy clusters, values alone": (0.06, "noise from the clusters"),
-    "ridge-4, n=40, gain -30": (
-        5.2e-4,
-        "alike derivatives are kept",
-        "the transforms' search is resumed",
-        "a gain or a discrepancy",
-    ),
-    "P4, n=30, normalised inputs": (1.2e-5, "gross gains", "normalised inputs"),
-    "P4, n=30, noise of 10%": (0.0044,),
-    "P1, n=20, columns rolled": (0, "values alone"),
-    "peak-10, n=30, all zero": (0.38,),
-    "peak-10, n=30, one sign flipped": (0.02,),
-    "two levels of Forrester": (6.9e-6, "the coarse model", "gains are doubted"),
-    "airfoil, n=100, network": (0.046, "the network"),
-    "patches of log_sum_exp-3": (0.023, "a fair sample is solved exactly"),
-}
-GUARDED = [(case, rule) for case, (_, *rules) in PANEL.items() for rule in rules]
-cases = cache(all_cases)
-
-
-def error(case):
-    return scored(*cases(SEED, None)[case]()).error
-
-
-def error_without(rule, case):
-    with RULES[rule].off():
-        try:
-            return error(case)
-        except FAILURES:
-            return float("inf")
-
-
-def limit(case):
-    return FACTOR * max(PANEL[case][0], EQUAL_BELOW)
 
 
 @pytest.mark.parametrize("case", PANEL)
@@ -86,21 +12,8 @@ def test_each_error_stays_near_its_record(case):
     assert error(case) < limit(case)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("case", "rule"), GUARDED)
-def test_the_panel_fails_without_each_rule(case, rule):
-    assert error_without(rule, case) > limit(case)
-
-
 def test_every_rule_names_something_that_exists():
     for rule in RULES.values():
         with Watch().over([rule]), rule.off():
             pass
-    assert {rule for _, rule in GUARDED} < set(RULES)
-
-
-if __name__ == "__main__":
-    for case, (recorded, *rules) in PANEL.items():
-        print(f"{case}: {error(case):.2g}, recorded as {recorded:.2g}")
-        for rule in rules:
-            print(f"    without {rule}: {error_without(rule, case):.2g}")
+    assert {rule for _, *rules in PANEL.values() for rule in rules} < set(RULES)

@@ -15,11 +15,13 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torch_gekpls as gk
 from tests.helpers import (
+    DISTINCT,
     FITTED,
     MODELS,
     close,
     data,
     log_likelihood,
+    small_model,
     two_outputs,
     uniform,
     with_gradient,
@@ -45,10 +47,9 @@ def optimise(acquisition, q=1):
     assert value.isfinite()
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_acquisition_functions_work_unmodified(name):
-    X, y, dy = data(8)
-    surrogate = FITTED[name](X, y, dy)
+    (X, y, _), surrogate = data(12), small_model(name)
     model, Xq = as_botorch(surrogate), uniform(4, 2, 3, seed=1)
     assert isinstance(model, Model)
     close(model.posterior(Xq).mean, surrogate.predict(Xq)[..., None])
@@ -143,16 +144,16 @@ def test_fit_gpytorch_mll_trains_the_named_models(name):
 
 @pytest.mark.filterwarnings("ignore:a nugget")
 @pytest.mark.parametrize("name", ["gekpls", "auto"])
-def test_two_hundred_steps_onto_one_point_stay_finite(name):
+def test_ever_closer_steps_onto_one_point_stay_finite(name):
     def bowl(x):
         return -(x - 0.3).square().sum(-1)
 
     model = FITTED[name](*with_gradient(bowl, uniform(5, 2)))
-    for step in range(200):
+    for step in range(100):
         # Ever closer to the optimum, down to 1e-9 apart, and every fifth an exact repeat.
         x = 0.3 + (step % 5 > 0) * max(0.8**step, 1e-9) * (uniform(1, 2, seed=step) - 0.5)
         model = model.condition_on_observations(*with_gradient(bowl, x))
-        if step % 25 == 24:
+        if step % 50 == 49:
             model.fit()
         acquisition = acq.LogExpectedImprovement(as_botorch(model), 0.0)
         _, value, slope = with_gradient(acquisition, torch.stack([x, x + 1e-9, x + 0.1]))

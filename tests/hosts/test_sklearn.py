@@ -5,13 +5,15 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import torch_gekpls as gk
-from tests.helpers import data, two_outputs, uniform
+from tests.helpers import data, two_outputs, uniform, without_networks
 from torch_gekpls.sklearn import GEKRegressor
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_estimator_checks_pass(monkeypatch):
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.network.training.STEPS", (20, 20))
+    """They are of the interface, and fit a hundred times, so the model tries only one form."""
+    without_networks(monkeypatch)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.candidates.LEAST_RUNS", 10**6)
     results = check_estimator(GEKRegressor(), on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
     assert len(results) > 40

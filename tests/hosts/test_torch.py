@@ -11,7 +11,7 @@ from gpytorch.kernels import ConstantKernel, RBFKernel
 from torch.func import grad, hessian, jacfwd, vmap
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, MODELS, close, data, two_outputs, uniform
+from tests.helpers import FITTED, MODELS, close, data, small_model, two_outputs, uniform
 from torch_gekpls.botorch import as_botorch
 from torch_gekpls.solvers.dense import Dense
 
@@ -27,8 +27,7 @@ def differences(function, x, step=1e-5):
 @pytest.mark.parametrize("name", FITTED)
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_function_transforms_work_on_a_model_that_has_not_solved_yet(name):
-    fitted = FITTED[name](X, y, dy)
-    model = copy.deepcopy(fitted)
+    fitted, model = small_model(name), small_model(name)
 
     def mean(x):
         return model.predict(x)[0]

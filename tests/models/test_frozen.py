@@ -5,7 +5,16 @@ import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, MODELS, close, data, two_outputs, uniform, with_gradient
+from tests.helpers import (
+    FITTED,
+    MODELS,
+    close,
+    data,
+    small_model,
+    two_outputs,
+    uniform,
+    with_gradient,
+)
 from torch_gekpls.data.warping import Warp
 from torch_gekpls.models.surrogate import current
 
@@ -18,8 +27,7 @@ def assert_same(model, Xq):
 
 @pytest.mark.parametrize("name", FITTED)
 def test_the_module_is_predict_in_every_shape(name):
-    for arrays in (data(10, 3), two_outputs(10)):
-        model = FITTED[name](*arrays)
+    for model in (small_model(name), FITTED[name](*two_outputs(10))):
         for Xq in (uniform(6, 3, seed=1), uniform(6, 3, seed=2).view(2, 3, 3), uniform(1, 3)[0]):
             assert_same(model, Xq)
 

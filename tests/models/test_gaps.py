@@ -1,13 +1,14 @@
 """Derivatives and outputs that some runs lack."""
 
 from dataclasses import replace
+from functools import cache
 
 import pytest
 import torch
 
 import torch_gekpls as gk
 from experiments.benchmarks.rules.table import RULES
-from tests.helpers import FITTED, close, two_outputs, uniform, with_gradient
+from tests.helpers import DISTINCT, FITTED, close, two_outputs, uniform, with_gradient
 from torch_gekpls.data.scaling import Scaling
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
@@ -24,6 +25,12 @@ def slanted(x):
     return (2 * a).sin() + a * b + (a - b).tanh()
 
 
+@cache
+def unrotated_error():
+    model = gk.DirectGEK(*with_gradient(slanted, uniform(40, 18))).fit()
+    return nrmse(model.predict(Xq), slanted(Xq))
+
+
 def error(X, y, dy, **options):
     model = gk.fit(X, y, dy, network=False, **options)
     assert "axes=rotated" in repr(model)
@@ -35,11 +42,10 @@ def error(X, y, dy, **options):
 )
 def test_gaps_do_not_cost_the_rotation(options):
     X, y, dy = with_gradient(slanted, uniform(40, 18))
-    unrotated = nrmse(gk.DirectGEK(X, y, dy).fit().predict(Xq), slanted(Xq))
     entry, column = dy.clone(), dy.clone()
     entry[3, 5] = column[:, 0] = torch.nan
     assert error(X, y, entry, **options) < 2 * error(X, y, dy, **options) + 1e-3
-    assert error(X, y, column, **options) < 0.5 * unrotated
+    assert error(X, y, column, **options) < 0.5 * unrotated_error()
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "matrix-free"}, {"solver": "patches"}])
@@ -98,7 +104,7 @@ def test_zeros_for_an_input_of_two_levels_do_not_discredit_the_other_derivatives
     assert zero < 1.5 * blank
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_an_unknown_output_leaves_the_others_of_its_run(name):
     X, y, dy = two_outputs(40)
     holed, x = y.clone(), Xq[:50, :3]

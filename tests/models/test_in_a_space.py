@@ -132,7 +132,8 @@ def test_a_file_of_format_5_has_its_space():
     assert gk.load(Path(__file__).parents[1] / "saved/format5/space.gk").space == SPACE
 
 
-def test_a_field_and_trials_take_a_space():
+def test_a_field_and_trials_take_a_space(monkeypatch):
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.field._goes_on", lambda gains, _: not gains)
     y, dy = simulate(X)
     scales = np.arange(1.0, 15)
     field = gk.fit(X, y.to_numpy()[:, None] * scales, dy[:, None] * scales[:, None], SPACE)

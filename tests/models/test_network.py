@@ -1,5 +1,6 @@
 """The network in the trend of `gk.fit`."""
 
+import copy
 from functools import cache
 
 import pytest
@@ -46,6 +47,11 @@ def fitted():
     return gk.fit(*runs(100), network=True)
 
 
+@cache
+def without_network():
+    return gk.fit(*runs(100), network=False)
+
+
 def shorten(monkeypatch, steps):
     monkeypatch.setattr(training, "STEPS", (steps, steps))
     monkeypatch.setattr(training, "MEMBERS", (4, 4))
@@ -83,7 +89,7 @@ def test_the_written_out_gradients_are_autograds(sloped):
 
 
 def test_it_learns_a_shock_and_its_intervals_cover():
-    model, without = fitted(), gk.fit(*runs(100), network=False)
+    model, without = fitted(), without_network()
     assert error(model) < 0.5 * error(without)
     assert 0.88 < covered(model) < 0.995
     assert "network=0," in repr(without)
@@ -109,7 +115,7 @@ def test_derivatives_and_every_form_agree(tmp_path):
     differences = model.predict_gradient(x[0] + steps) - model.predict_gradient(x[0] - steps)
     close(hessian, differences / 2e-5, 1e-5)
     model.save(tmp_path / "model")
-    blank = gk.fit(*runs(100), network=False)
+    blank = copy.deepcopy(without_network())
     blank.load_state_dict(model.state_dict())
     forms = gk.load(tmp_path / "model").predict, blank.predict, model.as_module()
     for form in (*forms, lambda x: as_botorch(model).posterior(x).mean[:, 0]):
@@ -161,7 +167,7 @@ def test_each_output_uses_as_much_as_helps_it(device, briefly):
     X, y, dy = (part.to(device) for part in runs(80))
     _, other, slope = with_gradient(lambda x: 100 * (2 * x).sin().sum(-1), X)
     arrays = X, torch.stack([y, other, 0 * y], 1), torch.stack([dy, slope, 0 * dy], 1)
-    model, without, x = gk.fit(*arrays, network=True), gk.fit(*arrays), Xq.to(device)
+    model, without, x = gk.fit(*arrays, network=True), gk.fit(*arrays, network=False), Xq.to(device)
     assert (model.network.weight > 0).tolist() == [True, False, False]
     close(model.predict(x)[:, 1:], without.predict(x)[:, 1:])
     close(model.as_module()(x), model.predict(x))
@@ -179,7 +185,7 @@ def test_auto_tries_it_only_on_enough_runs_that_fit_poorly(monkeypatch):
     monkeypatch.setattr(
         weighing, "trained", lambda task: tried.append(1) or training.trained(task, 0.02)
     )
-    for arrays, options in ((runs(49), {}), (data(60), {}), (runs(50), {"network": False})):
+    for arrays, options in ((runs(49), {}), (data(50), {}), (runs(50), {"network": False})):
         gk.fit(*arrays, **options)
     gk.fit(*runs(100)[:2])
     assert not tried
@@ -230,7 +236,7 @@ def test_a_worker_trains_it(monkeypatch):
     with Client(n_workers=1, **local) as client, get_task_stream(client) as stream:
         model = gk.fit(*runs(100), network=True, client=client)
     assert len(stream.data) == 1
-    assert error(model) < 0.7 * error(gk.fit(*runs(100), network=False))
+    assert error(model) < 0.7 * error(without_network())
 
 
 def test_the_command_passes_the_option_on(tmp_path, monkeypatch):

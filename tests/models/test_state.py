@@ -7,7 +7,7 @@ import torch
 from torch.nn.functional import pad
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, close, data, uniform
+from tests.helpers import DISTINCT, FITTED, close, data, small_model, uniform
 from torch_gekpls.data.observations import Sites
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.solvers import backends, dense
@@ -19,9 +19,9 @@ from torch_gekpls.support.memory import require_memory
 Xq = uniform(5, 3, seed=1)
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_no_edit_of_a_buffer_or_parameter_leaves_a_stale_prediction(name, tmp_path):
-    model = FITTED[name](*data(12))
+    model = small_model(name)
     edited = set()
     for key, tensor in model.state_dict().items():
         if key.endswith("matern"):
@@ -130,7 +130,7 @@ def test_a_new_exact_solver_is_two_classes_and_one_entry(name, monkeypatch, tmp_
 
 @pytest.mark.parametrize("name", FITTED)
 def test_ancestry_is_short(name):
-    kinds = type(FITTED[name](*data(5))).__mro__
+    kinds = type(small_model(name)).__mro__
     assert sum(kind.__module__.startswith("torch_gekpls") for kind in kinds) <= 3
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_gekpls as gk
-from tests.helpers import FITTED, close, data, uniform, wavy, with_gradient
+from tests.helpers import DISTINCT, FITTED, close, data, uniform, wavy, with_gradient
 from torch_gekpls.botorch import as_botorch
 
 Xq = uniform(500, 3, seed=99)
@@ -19,7 +19,7 @@ def coverage(model, actual, noise=False):
     return ((model.predict(Xq) - actual).abs() < margin).double().mean()
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_every_interface_adds_the_same_noise_once(name):
     X, y, dy = (torch.cat([array, array[:4]]) for array in data(20))
     with pytest.warns(UserWarning) if name != "inducing" else torch.no_grad():
@@ -39,7 +39,7 @@ def test_every_interface_adds_the_same_noise_once(name):
 def test_intervals_cover_the_function_and_a_new_run(gradients):
     X, y, dy = data(70, trials=(4,))
     dy = dy + 0.3 * normal(4, 70, 3, seed=2) if gradients else None
-    model = gk.fit(X, y + 0.2 * normal(4, 70, seed=1), dy)
+    model = gk.fit(X, y + 0.2 * normal(4, 70, seed=1), dy, network=False)
     assert 0.88 < coverage(model, wavy(Xq)) < 0.99
     assert 0.88 < coverage(model, wavy(Xq) + 0.2 * normal(4, 500, seed=3), noise=True) < 0.99
     assert model.noise.sqrt().mean().item() == pytest.approx(0.2, rel=0.2)
@@ -60,7 +60,7 @@ def test_noise_passes_through_the_warp():
 
     X, y, dy = with_gradient(growth, uniform(80, 3))
     factor = (0.1 * normal(80, seed=1)).exp()
-    model = gk.fit(X, y * factor, dy * factor[:, None])
+    model = gk.fit(X, y * factor, dy * factor[:, None], network=False)
     x = Xq[growth(Xq).argsort()[[100, 250, 490]]]
     added = (model.predict_variance(x, noise=True) - model.predict_variance(x)).sqrt()
     assert (added / (0.1 * growth(x))).log().abs().max() < 0.5

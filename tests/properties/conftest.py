@@ -9,5 +9,5 @@ def briefly():
     """Short training and few leaders, which change no property."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(training, "STEPS", (40, 40))
-        patch.setattr(field, "LEAST_LEADERS", 2)
+        patch.setattr(field, "_goes_on", lambda gains, _: len(gains) < 2)
         yield

@@ -88,9 +88,13 @@ def for_kind(kind, problem):
     return replace(problem, is_field=kind == "field")
 
 
+def coarse_model(*runs):
+    return gk.DirectGEK(*runs).fit().calibrate()
+
+
 @cache
 def _coarse_model(problem):
-    return gk.fit(*problem.coarse_runs(), network=False)
+    return coarse_model(*problem.coarse_runs())
 
 
 @cache
@@ -109,6 +113,3 @@ def fitted(kind, problem, runs=None):
 _NAMES = st.sampled_from(list(FUNCTIONS))
 _SIZES = st.integers(2, 4), st.sampled_from([18, 12, 30]), st.integers(0, 99)
 problems = st.builds(Problem, _NAMES, *_SIZES)
-batches = st.builds(
-    Problem, st.lists(_NAMES, min_size=2, max_size=2, unique=True).map(tuple), *_SIZES
-)

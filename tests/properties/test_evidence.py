@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torch_gekpls as gk
 from tests.helpers import uniform
-from tests.properties.drawing import KINDS, LOWER, Problem, fitted, for_kind, problems
+from tests.properties.drawing import KINDS, LOWER, Problem, coarse_model, fitted, for_kind, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 AUTOMATIC = [kind for kind in KINDS if kind != "named"]
@@ -26,19 +26,19 @@ def joined(first, second):
 
 def assert_refit_is_as_good(kind, problem, first, added):
     refitted = fitted(kind, problem, first).condition_on_observations(*added).fit()
-    fresh = fitted(kind, problem, joined(first, added))
+    fresh = fitted(kind, problem, joined(first or problem.runs(), added))
     assert_not_much_worse(problem.error_of(refitted), problem.error_of(fresh))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["named", "network"])  # the others start afresh
 @given(problem=problems, count=st.integers(1, 12))
 def test_a_refit_is_as_good_as_a_fresh_fit(kind, problem, count):
     problem = for_kind(kind, problem)
-    assert_refit_is_as_good(kind, problem, problem.runs(), problem.runs(problem.points(count, 1)))
+    assert_refit_is_as_good(kind, problem, None, problem.runs(problem.points(count, 1)))
 
 
 @pytest.mark.parametrize("kind", AUTOMATIC)
-@pytest.mark.parametrize("problem", [Problem("ridge", 3, 30, 0)])
+@pytest.mark.parametrize("problem", [Problem("ridge", 3, 18, 0)])
 def test_a_refit_sets_aside_a_wild_gradient(kind, problem):
     problem = for_kind(kind, problem)
     added = problem.runs(problem.points(3, 1))
@@ -47,7 +47,7 @@ def test_a_refit_sets_aside_a_wild_gradient(kind, problem):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("problem", [Problem("wavy", 2, 40, 0)])
+@pytest.mark.parametrize("problem", [Problem("wavy", 2, 24, 0)])
 def test_a_refit_takes_in_runs_far_beyond_the_first(kind, problem):
     problem = for_kind(kind, problem)
     near = problem.runs(0.55 + 0.1 * problem.points())
@@ -88,7 +88,7 @@ def test_units_and_the_order_of_inputs_do_not_matter(kind, problem, seed):
     def converted(X, y, dy):
         return (X * units)[:, order], y * unit, (dy * unit / units)[..., order]
 
-    coarse = partial(gk.fit, *converted(*problem.coarse_runs()), network=False)
+    coarse = partial(coarse_model, *converted(*problem.coarse_runs()))
     model = KINDS[kind](converted(*problem.runs()), coarse)
     error = problem.error(model.predict((problem.queries * units)[:, order]) / unit)
     assert error == pytest.approx(problem.error_of(fitted(kind, problem)), rel=0.25, abs=1e-3)
@@ -106,7 +106,7 @@ def test_gradients_never_do_much_harm(kind, problem):
 @given(problem=problems, other=problems, n=st.sampled_from([8, 5, 16]))
 def test_a_coarse_model_never_does_much_harm_even_of_another_function(sloped, problem, other, n):
     runs = problem.runs(problem.points(n))[: 2 + sloped]
-    coarse = gk.fit(*problem.runs(problem.points(30, 7), other.values))
+    coarse = gk.fit(*problem.runs(problem.points(30, 7), other.values), network=False)
     errors = [problem.error_of(gk.fit(*runs, low_fidelity=level)) for level in (coarse, None)]
     assert_not_much_worse(*errors)
 

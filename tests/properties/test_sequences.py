@@ -3,7 +3,6 @@
 import copy
 import pickle
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,7 @@ from hypothesis import strategies as st
 
 import torch_gekpls as gk
 from tests.helpers import close
-from tests.properties.drawing import KINDS, Problem, batches, fitted, for_kind, problems
+from tests.properties.drawing import KINDS, Problem, fitted, for_kind, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 # Below this error, round-off alone moves a search: other units change it by a third.
@@ -72,22 +71,13 @@ def assert_as_if_alone(kind, batch, sequence):
             assert problem.error(in_batch) == pytest.approx(problem.error(alone), 0.25, FLOOR)
 
 
-batch_steps = st.lists(st.sampled_from(["add", "refit", "save"]), max_size=2, unique=True)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@given(batch=batches, sequence=batch_steps)
-def test_a_trial_gets_what_it_would_get_alone(kind, batch, sequence):
-    assert_as_if_alone(kind, for_kind(kind, batch), sequence)
-
-
-@pytest.mark.parametrize("as_outputs", [False, True])
-def test_unlike_functions_keep_their_own_axes_and_polish(as_outputs):
-    batch = Problem(("ridge", "wavy", "front"), 8, 40, 0, as_outputs)
-    assert_as_if_alone("automatic", batch, [])
-
-
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "field"])
-@given(batch=batches, sequence=batch_steps)
-def test_an_output_gets_what_it_would_get_alone(kind, batch, sequence):
-    assert_as_if_alone(kind, replace(batch, as_outputs=True), sequence)
+# `gk.fit` takes any batch apart in one way, so each kind needs only one of the two shapes. The
+# kinds whose numerics work on the whole batch have both. Fields have a test of their own.
+@pytest.mark.parametrize(
+    ("kind", "as_outputs"),
+    [("network", False), ("two-level", True)]
+    + [(kind, shape) for kind in ("named", "patches", "inducing") for shape in (False, True)],
+)
+def test_a_member_of_a_batch_gets_what_it_would_get_alone(kind, as_outputs):
+    batch = Problem(("wavy", "power law"), 2, 18, 0, as_outputs)
+    assert_as_if_alone(kind, batch, ["add", "refit" if as_outputs else "save"])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 
 import torch_gekpls as gk
 from tests.properties.drawing import LOWER, problems
@@ -26,7 +26,6 @@ def results(problem, designs):
     return factor * y + 0.1 * torch.tensor(designs.ribs.to_numpy()), factor[:, None] * dy
 
 
-@settings(max_examples=3)
 @given(problems)
 def test_the_order_of_the_levels_and_of_a_querys_columns_does_not_matter(problem):
     space = space_of(problem)
