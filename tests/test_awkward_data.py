@@ -112,7 +112,9 @@ def test_eight_hundred_points_in_two_dimensions(name):
 @pytest.mark.parametrize("name", EXACT)
 @pytest.mark.parametrize("seed", range(2))
 def test_order_of_rows_and_inputs_and_units_do_not_matter(name, seed):
+    """The inputs have both signs, since a power that `gk.fit` may take depends on the origin."""
     X, y, dy = data(16, seed=seed)
+    X, Xq = X - 0.5, 0.8 * uniform(40, 3, seed=9) - 0.4
     model = FITTED[name](X, y, dy)
     mean, variance = model.predict(Xq), model.predict_variance(Xq)
     assert (variance > 0).all()

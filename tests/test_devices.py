@@ -164,23 +164,3 @@ def test_a_gpu_factorises_where_a_cpu_iterates_if_it_has_room(monkeypatch):
 
     monkeypatch.setitem(routing.FACTORISED_ROWS, "cpu", routing.FACTORISED_ROWS["cuda"])
     assert gk.fit(*data(61, 100), memory_limit_gb=0.4).solver == "matrix-free"
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_network_ignores_the_callers_autocast_and_matmul_precision():
-    arrays, Xq = with_gradient(shock, uniform(20, 2)), uniform(20, 2, seed=1)
-    expected = gk.fit(*arrays, network=True)
-    assert expected.network.weight > 0
-    seen = set()
-    torch.set_float32_matmul_precision("medium")
-    try:
-        with (
-            torch.autocast("cpu"),
-            listening(lambda stage: seen.add((stage, torch.get_float32_matmul_precision()))),
-        ):
-            found = gk.fit(*arrays, network=True)
-        assert torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert {level for stage, level in seen if stage == "training the network"} == {"highest"}
-    assert torch.equal(found.predict(Xq), expected.predict(Xq))

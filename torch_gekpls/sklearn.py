@@ -34,10 +34,18 @@ class GEKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.bounds, self.seed, self.network, self.solver = bounds, seed, network, solver
         self.inducing_points, self.memory_limit_gb = inducing_points, memory_limit_gb
 
-    def fit(self, X: ArrayLike, y: ArrayLike, dy: ArrayLike = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        dy: ArrayLike = None,
+        noise: ArrayLike = None,
+        gradient_noise: ArrayLike = None,
+    ) -> Self:
         """`dy` is (n, d), or (n, k, d) for k outputs, with respect to X as it arrives here.
 
         A pipeline step that rescales X does not rescale `dy`. None is needed: the model scales.
+        `noise` and `gradient_noise` are known variances, as for `gk.fit`.
         """
         inputs, outputs = column_names(X), column_names(y)
         if isinstance(self.bounds, Space) or text_columns(X):  # which the model checks itself
@@ -48,7 +56,8 @@ class GEKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X = pd.DataFrame(X, columns=inputs) if inputs else X
         if outputs:
             y = pd.DataFrame(y, columns=outputs) if y.ndim > 1 else pd.Series(y, name=outputs[0])
-        self.model_ = fit(X, y, dy, **self.get_params(deep=False))
+        noises = {"noise": noise, "gradient_noise": gradient_noise}
+        self.model_ = fit(X, y, dy, **noises, **self.get_params(deep=False))
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:

@@ -26,9 +26,8 @@ def searched(kind, level=1):
     X[..., 1], dy[..., 1] = -X[..., 1], -dy[..., 1]
     if kind == "gaps":
         dy[0, 2] = dy[1, 3, 0] = torch.nan
-    runs = check_runs(
-        X, y, None if kind == "values" else dy, noise=1e-3 if kind == "gaps" else None
-    )
+    known = {"noise": 1e-3, "gradient_noise": 0.1 * uniform(2, 10, 3)} if kind == "gaps" else {}
+    runs = check_runs(X, y, None if kind == "values" else dy, **known)
     start = Transform.identity(runs, torch.ones_like(X[:, :1]))
     start.powers[0] = 0
     blocks = Blocks(torch.arange(10).view(1, 2, 5).repeat(2, 1, 1), kind == "projected")
@@ -133,7 +132,8 @@ def test_the_discrepancys_likelihood_and_gradient_are_those_of_its_normal_law():
     x, root = uniform(1, 12, 2), uniform(1, 12, 12, seed=1)
     values, mean = (3 * x).sin().sum(-1), (2 * x).sin().sum(-1)
     parts = x, x[..., 0] >= 0, values, mean, 0.01 * root @ root.mT, 1 + uniform(1, 3, 2, seed=2)
-    likelihood = DiscrepancyLikelihood(GradientConditional(*parts), x[:, 0, 0] >= 0)
+    known = 0.01 * uniform(1, 12, seed=3)
+    likelihood = DiscrepancyLikelihood(GradientConditional(*parts, known), x[:, 0, 0] >= 0)
     widths = {"conditional_scale": 1, "value_noise": 1, "discrepancy": 1}
     widths |= {"discrepancy_shapes": 3, "discrepancy_scales": 2}
     parameters = {name: uniform(1, width, seed=len(name)) for name, width in widths.items()}
@@ -142,6 +142,7 @@ def test_the_discrepancys_likelihood_and_gradient_are_those_of_its_normal_law():
         scale, noise, size, shapes = (part[0] for part in likelihood.parts(parameters))
         r = math.sqrt(5) * torch.cdist(*[x[0] * shapes.sum(0).sqrt()] * 2)
         K = scale * parts[4][0] + noise * torch.eye(12) + size * (1 + r + r**2 / 3) * (-r).exp()
+        K = K + known[0].diag()
         inverse = torch.linalg.inv(K + likelihood._gain_spread.square() * mean.T @ mean)
         left = (values - mean)[0]
         left = left - (inverse @ left).sum() / inverse.sum()

@@ -7,7 +7,7 @@ from scipy.stats import qmc
 import torch_gekpls as gk
 from tests.helpers import close, data, uniform, with_gradient
 from torch_gekpls.data.checking import check_runs
-from torch_gekpls.fitting.automatic.expected_error import forecast_from_sample
+from torch_gekpls.fitting.automatic.forecast import forecast_from_sample
 from torch_gekpls.fitting.automatic.region import probes
 from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import get_problem, nrmse
@@ -47,8 +47,9 @@ def test_the_forecast_is_the_models_own_variance_and_held_out_error():
     assert "warp=log" in repr(model)
     forecast = forecast_from_sample(current(model).fit, current(model).runs, Xq[None])
     unit = y.var(correction=0)
+    model.extrapolation.doubt.zero_()  # which the score leaves out
     close(forecast.elsewhere[0] * unit * model.calibration, model.predict_variance(Xq), 1e-2)
-    close(forecast.errors[0] * unit.sqrt(), model.leave_one_out().error, 1e-2)
+    close(forecast.held_out.errors[0] * unit.sqrt(), model.leave_one_out().error, 1e-2)
 
 
 def probed(X, bounds=None):

@@ -196,3 +196,23 @@ def test_a_few_fine_values_keep_a_like_coarse_model_with_honest_intervals(n):
     assert max(error(model, like) for model in models) < 0.3
     misses = [(x.predict(Xq) - like(Xq)).square() / x.predict_variance(Xq) for x in models]
     assert (torch.stack(misses) < 3.84).double().mean() > 0.8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_fine_runs_on_a_shock_do_about_as_well_as_a_line_between_the_levels(seed):
+    def dear(x):
+        return 1.1 * front(x) + 0.2 * x[:, 1]
+
+    X, y, dy = runs(dear, 5 + seed % 2, seed)
+    terms = [torch.stack([on_a_front().predict(x), 1 + 0 * x[:, 0]], 1) for x in (X, Xq)]
+    line = terms[1] @ torch.linalg.lstsq(terms[0], y[:, None]).solution[:, 0]
+    assert error(gk.fit(X, y, dy, low_fidelity=on_a_front()), dear) < 3 * nrmse(line, dear(Xq))
+
+
+def front(x):
+    return (30 * (x[:, 0] + 0.4 * (3 * x[:, 1]).sin() - 0.7)).tanh() + x[:, 2] ** 2
+
+
+@cache
+def on_a_front():
+    return gk.fit(*runs(front, 70, 2), network=False)

@@ -19,6 +19,7 @@ from torch_gekpls.models.surrogate import current
 from torch_gekpls.problems import nrmse
 from torch_gekpls.solvers import dense
 from torch_gekpls.solvers.patches import solver as patches
+from torch_gekpls.support.reporting import listening
 
 Xq = uniform(600, 4, seed=1)
 pytestmark = pytest.mark.filterwarnings("ignore:dy contradicts")
@@ -147,6 +148,25 @@ def test_a_seed_repeats_it_and_nothing_global_moves(briefly):
     assert torch.equal(first.predict(Xq), again.predict(Xq))
     assert not torch.equal(first.predict(Xq), other.predict(Xq))
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_it_ignores_the_callers_autocast_and_matmul_precision(briefly):
+    arrays = runs(60)
+    expected = gk.fit(*arrays, network=True, seed=1)
+    assert expected.network.weight > 0
+    seen = set()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with (
+            torch.autocast("cpu"),
+            listening(lambda stage: seen.add((stage, torch.get_float32_matmul_precision()))),
+        ):
+            found = gk.fit(*arrays, network=True, seed=1)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert {level for stage, level in seen if stage == "training the network"} == {"highest"}
+    assert torch.equal(found.predict(Xq), expected.predict(Xq))
 
 
 @pytest.mark.parametrize("spoil", ["missing", "noisy", "wild", "absent"])

@@ -1,5 +1,8 @@
 """Gradients that disagree with the values."""
 
+from copy import deepcopy
+from functools import cache
+
 import pandas as pd
 import pytest
 import torch
@@ -34,10 +37,28 @@ def drifting(n):
     return X, y, dy + with_gradient(drift, X)[2]
 
 
+@cache
+def of_values_alone():
+    """The predictions of a model of `data(30)` without its gradients."""
+    return gk.fit(*data(30)[:2]).predict(Xq)
+
+
+@cache
+def in_unit_box(solver, n):
+    return gk.fit(*data(n), [[0] * 3, [1] * 3], solver=solver)
+
+
+@cache
+def error_alone_in_widths():
+    X, y, _ = data(30)
+    model = gk.fit(X * WIDTHS, y, None, [[0] * 3, WIDTHS.tolist()])
+    return nrmse(model.predict(Xq * WIDTHS), wavy(Xq))
+
+
 def with_discrepancy(solver="dense", n=10):
     """A model whose every hyperparameter is set by hand."""
     X, y, dy = data(n)
-    model = gk.fit(X, y, dy, [[0] * 3, [1] * 3], solver=solver)
+    model = deepcopy(in_unit_box(solver, n))
     model.scaling.rotation.copy_(torch.eye(3))
     model.scaling.warp[:] = torch.tensor([1e-30, -1e10, 1e10], dtype=torch.float64)
     for buffer in (model.mean_module.levels, model.likelihood.learned):
@@ -132,8 +153,7 @@ def test_wrong_factors_are_mended_and_named(factors, message, worth):
     frame, box = pd.DataFrame((X * WIDTHS).numpy(), columns=list("xyz")), [[0] * 3, WIDTHS.tolist()]
     model, said = fit_and_warnings(frame, y, dy / WIDTHS * X.new_tensor(factors), box)
     assert pd.Series([said]).str.contains(message)[0], said
-    alone = nrmse(gk.fit(frame, y, None, box).predict(Xq * WIDTHS), wavy(Xq))
-    assert nrmse(model.predict(Xq * WIDTHS), wavy(Xq)) < worth * alone
+    assert nrmse(model.predict(Xq * WIDTHS), wavy(Xq)) < worth * error_alone_in_widths()
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "matrix-free"}, {"inducing_points": 80}])
@@ -144,13 +164,13 @@ def test_a_drifting_bias_is_learned_by_every_solver(options, tmp_path):
     assert model.discrepancy.variance > 0
     assert 0.7 < model.gradient_trust < 0.95
     assert f"gradient_trust={model.gradient_trust:.3g}" in repr(model)
-    assert nrmse(model.predict(Xq), wavy(Xq)) < 0.4 * nrmse(gk.fit(X, y).predict(Xq), wavy(Xq))
+    assert nrmse(model.predict(Xq), wavy(Xq)) < 0.4 * nrmse(of_values_alone(), wavy(Xq))
     true = with_gradient(wavy, X)[2]
     assert (model.predict_gradient(X) - true).norm() < 0.3 * (dy - true).norm()
     model.save(tmp_path / "model")
     close(gk.load(tmp_path / "model").predict_variance(Xq), model.predict_variance(Xq))
     grown = model.condition_on_observations(*(array[30:] for array in drifting(33))).fit()
-    assert nrmse(grown.predict(Xq), wavy(Xq)) < 0.5 * nrmse(gk.fit(X, y).predict(Xq), wavy(Xq))
+    assert nrmse(grown.predict(Xq), wavy(Xq)) < 0.5 * nrmse(of_values_alone(), wavy(Xq))
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "matrix-free"}])
@@ -159,7 +179,7 @@ def test_useless_gradients_give_the_model_of_the_values(options):
     model, said = fit_and_warnings(X, y, 6 * uniform(30, 3, seed=4) - 3, **options)
     assert "values alone predict as well" in said
     assert "gradient_trust=0, ignored_derivatives=[0, 1, 2]" in repr(model)
-    close(model.predict(Xq), gk.fit(X, y).predict(Xq), 1e-6)
+    close(model.predict(Xq), of_values_alone(), 1e-6)
     grown = model.condition_on_observations(*data(2, seed=3))
     close(grown.fit().predict(X), y, 1e-4)
 
@@ -236,7 +256,7 @@ def test_a_large_discrepancy_is_reported_though_the_gradients_are_met():
 
 def test_the_error_of_an_iterated_integral_is_no_discrepancy(monkeypatch):
     """A few of the runs' gradients integrate poorly, though all are exact."""
-    monkeypatch.setattr("torch_gekpls.fitting.automatic.gradients.weighing._FACTORISED_ROWS", 0)
+    monkeypatch.setattr("torch_gekpls.fitting.automatic.gradients.weighing.QUICK_ROWS", 0)
     monkeypatch.setattr("torch_gekpls.fitting.automatic.gradients.conditional.WEIGHED_VALUES", 30)
     problem = get_problem("peak", 6)
     X, queries = problem.sample(120), problem.sample(500, 1, "random")

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..models.testing import tested_on
 from ..support.reporting import listed, warn
 from .inputs import RunTables, pairing_lines, run_files
 from .named import fitted_by_name
+from .noise import known_variances
 from .output import check_picture, check_targets, noting_warnings, save_figure, tell
 from .ranges import inputs_of, ranges_of
 from .verdict import cross_validated, verdict
@@ -33,12 +35,15 @@ def run(options: argparse.Namespace) -> None:
         train, test = _split(len(data.X), options.holdout, options.seed)
         print(f"data: {len(train)} runs to train, {len(test)} held out, {data.X.shape[1]} inputs")
         _tell_of_gradients(tables, data, options.model)
+        noises = known_variances(tables, data)
         del tables
         space = _space(options, data)
         start = time.perf_counter()
-        model, left_out = _fitted(options, data, space, train)
+        model, left_out = _fitted(options, data, noises, space, train)
     print(f"model: {model if options.verbose else options.model}")
     print(f"time: {time.perf_counter() - start:.2f} s")
+    if options.explain:
+        print(model.explain())
     if options.save:
         model.save(options.save)
         print(f"saved: {options.save}")
@@ -104,11 +109,17 @@ def _split(count: int, holdout: float, seed: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _fitted(
-    options: argparse.Namespace, data: Dataset, space: Space | None, rows: np.ndarray
+    options: argparse.Namespace,
+    data: Dataset,
+    noises: dict[str, Any],
+    space: Space | None,
+    rows: np.ndarray,
 ) -> tuple[Surrogate, HeldOut | None]:
     """With the cross-validated predictions, if they were needed on the way."""
     X, y, dy = data.X.iloc[rows], data.y.iloc[rows], None if data.dy is None else data.dy[rows]
+    noises = {name: variances[rows] for name, variances in noises.items()}
     if y.shape[1] == 1:
+        noises = {name: variances[:, 0] for name, variances in noises.items()}
         y, dy = y.iloc[:, 0], None if dy is None else dy[:, 0]
     settings = {name: value for name in ("kernel", "trend") if (value := getattr(options, name))}
     if options.model == "auto":
@@ -119,7 +130,7 @@ def _fitted(
         limit = options.memory_limit_gb
         coarse = options.low_fidelity and load(options.low_fidelity, memory_limit_gb=limit)
         chosen = {"seed": options.seed, "network": options.network, "memory_limit_gb": limit}
-        return fit(X, y, dy, space, low_fidelity=coarse, **chosen), None
+        return fit(X, y, dy, space, low_fidelity=coarse, **noises, **chosen), None
     if options.network is True or options.low_fidelity:
         flag = "--low-fidelity" if options.low_fidelity else "--network"
         raise ValueError(f"{flag} needs --model auto; {options.model} has none")
@@ -128,8 +139,11 @@ def _fitted(
     settings |= {"memory_limit_gb": options.memory_limit_gb, "bounds": space}
 
     def make(part: np.ndarray) -> Surrogate:
+        known = {name: variances[part] for name, variances in noises.items()}
         if dy is None or options.model in _VALUE_MODELS:
-            return _VALUE_MODELS[options.model](X.iloc[part], y.iloc[part], **settings)
-        return _GRADIENT_MODELS[options.model](X.iloc[part], y.iloc[part], dy[part], **settings)
+            kind = _VALUE_MODELS[options.model]
+            return kind(X.iloc[part], y.iloc[part], noise=known.get("noise"), **settings)
+        arrays = X.iloc[part], y.iloc[part], dy[part]
+        return _GRADIENT_MODELS[options.model](*arrays, **known, **settings)
 
     return fitted_by_name(make, X, y.index, options.seed)

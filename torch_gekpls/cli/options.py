@@ -109,12 +109,16 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add(
         "--network", nargs="?", type=_choice, const=True, default="auto", metavar="WHEN", help=tried
     )
+    add("--noise", **_COLUMNS, help="known standard deviations; a column for each output")
+    each = "the same of the derivatives; a column for each output, or for each derivative"
+    add("--gradient-noise", **_COLUMNS, help=each)
     coarse = "a saved model of cheaper runs, to build on"
     add("--low-fidelity", type=Path, metavar="MODEL", help=coarse)
     held_out = "share of the rows to test on, not to train on"
     add("--holdout", type=float, default=0.0, metavar="SHARE", help=held_out)
     add("--save", type=Path, metavar="MODEL", help="write the model, for predict and export")
     add("--plot", type=Path, metavar="FILE", help="draw held-out errors, importance and a slice")
+    add("--explain", action="store_true", help="print what was tried, and why this model won")
     add("-v", "--verbose", action="store_true", help="print all the settings that the model chose")
 
 

@@ -18,6 +18,7 @@ _LEAST_PAIRS, _MANY_PAIRS = 4, 40
 TOLERATED_FACTOR = 1.6
 _LEAST_EXPLAINED = 0.5
 _LEAST_T_SQUARED = 25.0
+_VOTES_PER_RUN = 3  # its nearest neighbours, between which the rule is most nearly exact
 
 
 def gradient_warning(runs: Runs, scaling: Scaling) -> str | None:
@@ -90,3 +91,19 @@ def gradient_warning(runs: Runs, scaling: Scaling) -> str | None:
         f"They are off by a factor of {1 / ratio:.3g}: check their units, and whether they are "
         "taken with respect to normalised inputs"
     )
+
+
+def neighbours_votes(
+    points: Tensor, values: Tensor, slopes: Tensor, gains: Tensor, rival: Tensor
+) -> Tensor:
+    """(k,): how clearly each of the `gains` (k, d) fits more neighbours than the `rival` (d,) does.
+
+    It is a sign test of the trapezoid rule on one trial's runs, in standard deviations.
+    """
+    others = nearest(points[None], points[None], _VOTES_PER_RUN + 1)[1][0, :, 1:]
+    rises = (slopes[others] + slopes[:, None]) * (points[others] - points[:, None]) / 2
+    misses = (values[others] - values[:, None])[..., None] - rises @ torch.cat(
+        [gains, rival[None]]
+    ).T
+    votes = (misses[..., -1:].abs() - misses[..., :-1].abs()).nan_to_num(0.0).sign().sum(1)
+    return votes.sum(0) / votes.norm(dim=0).clamp_min(1)

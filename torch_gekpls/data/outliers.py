@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..support.reporting import listed, warn
 from ..support.tensors import take_rows
+from .known_noise import without_vague
 from .neighbours import nearest
 from .runs import MOST_SEPARATE_OUTPUTS, Runs
 
 _STEEP = 4.0
+_TAIL_IN_QUARTILES = 5.0  # 3.4 deviations of a lognormal law, which one run in 2,500 passes
+_OUTSTANDING = 2.25  # interquartile ranges, which are three deviations of a normal law
 _NEIGHBOURS = 6
 _LEAST_RUNS = 12
 _WILD_MEDIANS, _WILD_TAILS, _LEAST_WILD_RESIDUAL = 40.0, 2.5, 0.25
@@ -40,7 +43,10 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
 
     usual = steepness(reference.dy).nanquantile(0.5, 1, keepdim=True, interpolation="lower")
     steep = (steepness(runs.dy) / usual).nan_to_num(0.0, 0.0)
-    count = int((steep > _STEEP).sum(1).max())
+    # Where the function's own slopes span decades, a wild one must lie beyond their tail.
+    quartile = steepness(reference.dy).nanquantile(0.75, 1, keepdim=True, interpolation="lower")
+    least = ((quartile / usual).nan_to_num(1.0, 1.0) ** _TAIL_IN_QUARTILES).clamp_min(_STEEP)
+    count = int((steep > least).sum(1).max())
     if not count:
         return wild
     unit = torch.where(width > 0, 1 / width, 0.0)
@@ -54,14 +60,22 @@ def _wild_gradients(runs: Runs, reference: Runs) -> Tensor:
         moves = take_rows(reference.X, near) - suspects.X[:, :, None]
         claimed = (moves * suspects.dy[:, :, None]).nansum(-1)
         wild.scatter_(1, rows, claimed.square().sum(-1) > limit**2 * rises.square().nansum(-1))
-    return wild & (steep > _STEEP)
+    return wild & (steep > least)
 
 
 def without_wild_gradients(runs: Runs, reference: Runs) -> tuple[Runs, Tensor]:
-    """The runs with those gradients unknown, and how many there were, (B,)."""
+    """The runs with those gradients unknown, or the same runs; and how many are to blame, (B,)."""
     wild = _wild_gradients(runs, reference)
-    dy = None if runs.dy is None else runs.dy.masked_fill(wild[..., None], torch.nan)
-    return replace(runs, dy=dy), wild.sum(1)
+    count = (wild & ~stands_out(runs.y, reference.y)).sum(1)
+    if runs.dy is None or not wild.any():
+        return runs, count
+    return replace(runs, dy=runs.dy.masked_fill(wild[..., None], torch.nan)), count
+
+
+def stands_out(y: Tensor, reference: Tensor) -> Tensor:
+    """(B, n): values far from the usual. A steep gradient there may well be true, as on a spike."""
+    low, middle, high = reference.nanquantile(y.new_tensor([0.25, 0.5, 0.75]), 1, keepdim=True)
+    return (y - middle).abs() > _OUTSTANDING * (high - low)
 
 
 def without_failed_adjoints(runs: Runs) -> Runs:
@@ -137,6 +151,7 @@ def without_absurd_runs(runs: Runs, index: Any = None, in_most_outputs: bool = F
 
     `in_most_outputs` is for a shared fit of a field, whose leaders each screen their own too.
     """
+    runs = without_vague(runs)  # which are no failures, since the user has said so
     absurd = _in_most_outputs(absurd_values, runs) if in_most_outputs else absurd_values(runs)
     if not (doubt := absurd_warning(runs, absurd, index)):
         return runs

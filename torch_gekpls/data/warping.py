@@ -35,12 +35,19 @@ class Warp:
 
         It turns straight at `reach` times their greatest distance from its pole. Both are (B,).
         """
-        low, high, ratio = values.amin(1), values.amax(1), tilt.exp()
-        bend = tilt.expm1() / (high - ratio * low)
-        ends = (1 + bend[:, None] * torch.stack([low, high], 1)).sort().values
+        low, high = values.amin(1), values.amax(1)
+        bend = tilt.expm1() / (high - tilt.exp() * low)
+        return Warp._limited(bend, values, reach, straight=(tilt == 0) | (low == high))
+
+    def reaching(self, values: Tensor, reach: Tensor) -> Warp:
+        """The same curve, with the limits that `tilted` would give it."""
+        return Warp._limited(self.bend, values, reach, straight=~self.bends)
+
+    @staticmethod
+    def _limited(bend: Tensor, values: Tensor, reach: Tensor, straight: Tensor) -> Warp:
+        ends = (1 + bend[:, None] * torch.stack([values.amin(1), values.amax(1)], 1)).sort().values
         ends = ends * torch.stack([1 / reach.clamp_min(_LEAST_NEAR_REACH), reach], 1)
         curved = torch.cat([bend[:, None], ((ends - 1) / bend[:, None]).sort().values], 1)
-        straight = (tilt == 0) | (low == high)
         return Warp(torch.where(straight[:, None], Warp.identity(values).parameters, curved))
 
     def milder(self, share: float) -> Warp:
@@ -54,8 +61,13 @@ class Warp:
         return self
 
     @property
+    def bend(self) -> Tensor:
+        """κ, (B,)."""
+        return self._bend[:, 0]
+
+    @property
     def bends(self) -> Tensor:
-        return self._bend[:, 0].abs() > _STRAIGHT
+        return self.bend.abs() > _STRAIGHT
 
     def forward(self, values: Tensor) -> Tensor:
         inside = values.clamp(self._low, self._high)

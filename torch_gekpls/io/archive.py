@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..support.files import PathLike, replacing
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class Kind(NamedTuple):

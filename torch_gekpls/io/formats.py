@@ -1,6 +1,6 @@
 """A model's state as a header and named tensors, and back. docs/saving.md describes the format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -49,6 +49,9 @@ _FLAT = {
     "state/coupling.shift": "coupling.shift",
     "state/coupling.spread": "coupling.spread",
     "state/coupling.warp": "coupling.warp",
+    # From format 6 on.
+    "state/extrapolation.doubt": "extrapolation.doubt",
+    "state/extrapolation.sign_margin": "extrapolation.sign_margin",
 }
 # Those that are stored with the trials and outputs as leading dimensions.
 _SHAPED = {
@@ -76,6 +79,7 @@ _HYPERPARAMETERS = ("parameters.theta", "parameters.noise", "parameters.variance
 # The key of a coarse model's header, and the prefix of its tensors.
 _COARSE = "low_fidelity"
 _SPACE = "space"  # in the header from format 5 on, if the model has one
+_EXPLANATION = "explanation"  # likewise from format 6 on
 
 Contents = tuple[dict[str, Any], dict[str, Tensor]]
 
@@ -90,6 +94,8 @@ def export_state(model: str, state: State) -> Contents:
     }
     if layout.space is not None:
         header[_SPACE] = as_json(layout.space)
+    if state.explanation is not None:
+        header[_EXPLANATION] = state.explanation
     tensors = {f"runs/{name}": getattr(state.runs, name) for name in _RUNS}
     tensors |= {key: fit[name] for key, name in _FLAT.items()}
     tensors |= {key: layout.per_fit(x) for key in _SHAPED if (x := fit[_SHAPED[key]]) is not None}
@@ -131,6 +137,7 @@ class Saved:
     def restored(self, blank: State) -> State:
         """`blank` is the unfitted state of the same kind of model, on these runs."""
         state = blank.with_fit(self._fit(blank.fit, blank.runs.layout))
+        state = replace(state, explanation=self.header.get(_EXPLANATION))
         return state.with_summary(state.backend.unpacked(self._group("solver/")))
 
     def _fit(self, blank: Fit, layout: Layout) -> Fit:

@@ -1,4 +1,4 @@
-"""What a model's repr says."""
+"""What a model says of itself: its repr, and why it was chosen."""
 
 from dataclasses import replace
 
@@ -12,6 +12,29 @@ from ..state.state import State
 from ..support.names import KERNELS
 from ..support.reporting import listed
 from .posterior import Posterior
+
+_HOW_TO_READ = """\
+Each choice went to the model with the least score, which estimates its error at a new run.
+Errors are shares of the spread of y. "Held out" is the error at runs that were predicted from the
+others, and "expected" is what the model expects between the runs and just beyond them. The score
+is their geometric mean, times a charge for each way in which they flatter that model."""
+
+
+def explain(state: State) -> str:
+    if state.explanation is not None:
+        choices = f"{_HOW_TO_READ}\n\n{state.explanation}"
+    elif state.recipe.fitter.chooses_its_form:
+        choices = (
+            "The release that saved this model kept no record of its choices. fit() makes one."
+        )
+    elif not state.fit.fitted:
+        choices = "This model has not been fitted. Call fit()."
+    else:
+        choices = (
+            "A named model has the form that you gave it, and the length scales that make the runs "
+            "most likely. Only gk.fit compares models."
+        )
+    return f"{choices}\n\nThe model: {describe(state)}"
 
 
 def describe(state: State) -> str:

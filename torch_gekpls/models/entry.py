@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..data import sources
-from ..data.checking import check_runs
+from ..data.checking import check_runs, is_learned
 from ..data.outliers import without_absurd_runs
 from ..data.runs import Runs
 from ..data.sources import RunsInDask, draw_sample, is_dask_array
@@ -70,6 +70,8 @@ def fit(
     dy: ArrayLike = None,
     bounds: ArrayLike = None,
     *,
+    noise: ArrayLike = None,
+    gradient_noise: ArrayLike = None,
     seed: int = 0,
     low_fidelity: Surrogate | None = None,
     network: bool | str = "auto",
@@ -88,6 +90,9 @@ def fit(
         dy: gradients `(..., n, d)`, or `(..., n, k, d)`. NaN marks an unknown derivative.
         bounds: a `Space`, with which dy has a column for each real input; or `(2, d)`, lower then
             upper. By default, the range of X.
+        noise: known variances of the values, which broadcast to y. Any further noise is still
+            learned if the runs show it, or always with `"learn"`.
+        gradient_noise: the same for dy.
         seed: for the subsets on which the choices are made.
         low_fidelity: a fitted model of cheaper runs of the same inputs and outputs. It becomes a
             part of the trend, as far as these runs bear it out.
@@ -107,14 +112,23 @@ def fit(
     seed = check_seed(seed)
     _check_client(client)
     _check_coarse_model(low_fidelity)
-    settings = Settings(network=network, solver=solver, inducing_points=inducing_points)
-    settings = _checked(replace(settings, memory_limit_gb=memory_limit_gb), dy is not None)
+    settings = Settings(
+        learn_noise=is_learned(noise),
+        learn_gradient_noise=is_learned(gradient_noise),
+        solver=solver,
+        inducing_points=inducing_points,
+        memory_limit_gb=memory_limit_gb,
+        network=network,
+    )
+    settings = _checked(settings, dy is not None)
 
     source = _in_dask(X, y, dy, bounds)
     if source is None:
-        runs = check_runs(X, y, dy, bounds=bounds)
-    else:
+        runs = check_runs(X, y, dy, bounds=bounds, noise=noise, gradient_noise=gradient_noise)
+    elif noise is None and gradient_noise is None:
         runs = draw_sample(source, seed, client)
+    else:
+        raise ValueError("Dask arrays take no noise or gradient_noise; compute them first")
     count = runs.X.shape[1] if source is None else len(source)
     route = route_for(runs, count, settings, has_coarse_model=low_fidelity is not None)
     may_stay_in_dask = route.solvers[0] == "inducing" and count > sources.SAMPLE_RUNS

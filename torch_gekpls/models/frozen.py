@@ -13,6 +13,7 @@ from ..kernels.profiles import Profile
 from ..kernels.trends import CONSTANT, QUADRATIC
 from ..solvers.process import PosteriorMean
 from ..state.coupling import Coupling
+from ..state.extrapolation import levelled
 from ..state.state import State
 from ..support.tensors import entries, plain_tensors
 from .coarse import Level
@@ -144,6 +145,7 @@ class FrozenMean(_Constants):
             warp=scaling.warp if bends else None,
             shift=scaling.shift if bends else scaling.shift + constant * scaling.spread,
             spread=scaling.spread,
+            knee=None if state.extent is None else state.extent.knee,
         )
         self.sums = nn.ModuleList(_KernelSum(expansion, unit) for expansion in mean.expansions)
         if mean.patchwork is not None:
@@ -190,7 +192,8 @@ class FrozenMean(_Constants):
             values = values + ((held["linear"] + bent) * x).sum(-1)
         if held["warp"] is not None:
             values = Warp(held["warp"]).inverse(values + held["constant"])[0]
-        return torch.addcmul(held["shift"], values, held["spread"])
+        values = torch.addcmul(held["shift"], values, held["spread"])
+        return values if held["knee"] is None else levelled(values, held["knee"])[0]
 
 
 def _polynomial(mean: PosteriorMean, unit: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:

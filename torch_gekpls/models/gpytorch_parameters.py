@@ -40,6 +40,7 @@ _FLAT = (
     "discrepancy.",
     "network.",
     "coupling.",
+    "extrapolation.",
     "fitted",
     "choices.runs_",
     "choices.inducing_points",
@@ -57,7 +58,7 @@ def attach(model: Any, runs: Runs, fit: Fit) -> None:
         scale = ProcessVariance(kernel, outputscale_constraint=log_scale(), batch_shape=shape)
     for parameter in scale.parameters():
         parameter.data = parameter.data.double()
-    for part in ("lens", "scaling", "discrepancy", "network", "coupling"):
+    for part in ("lens", "scaling", "discrepancy", "network", "coupling", "extrapolation"):
         setattr(model, part, nn.Module())
     model.covar_module = scale
     model.mean_module = TrendMean(layout.per_fit(fit.coefficients))

@@ -12,6 +12,7 @@ from ..data.queries import Queries
 from ..solvers.process import ON_VALUES, VARIANCE_FLOOR
 from ..state.calibration import HeldOutResiduals
 from ..state.coupling import CoarseModel
+from ..state.extrapolation import levelled
 from ..state.fit import Fit
 from ..state.state import State
 from ..support.memory import require_memory
@@ -37,9 +38,10 @@ class Posterior:
             state.fit.input_transform,
         )
         self._coupling, self._coarse = state.fit.coupling, state.used_coarse
+        self._warped, self._extent = state.warped_mean, state.extent
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._scaling.user_values(self._warped(X))
+        return self._values(self._warped(X))
 
     def gradient(self, X: Tensor) -> Tensor:
         mean = self._state.mean
@@ -49,16 +51,22 @@ class Posterior:
         if self._coarse is not None:
             factor = self._coarse_slope(X) * self._scaling.spread
             gradient = gradient + factor[..., None] * self._coarse.gradient(X)
-        slope = self._warp_slope(X)
-        return gradient if slope is None else gradient * slope[..., None]
+        if not self._scaling.bends:
+            return gradient
+        warped = self._warped(X)
+        slope = self._scaling.unwarp(warped)[1]
+        if self._knee is not None:
+            slope = slope * levelled(self._scaling.user_values(warped), self._knee)[1]
+        return gradient * slope[..., None]
 
     def variance(self, X: Tensor) -> Tensor:
         variance = _floored(self._over(X, self._state.solver.variance)) * self._variance_unit()
         if self._coarse is not None:
-            factor = self._coarse_slope(X) * self._scaling.spread
-            variance = variance + factor.square() * self._unresolved().variance(X)
-        slope = self._warp_slope(X)
-        return variance if slope is None else variance * slope.square()
+            on_coarse = self._coarse_slope(X) * self._scaling.spread
+            variance = variance + on_coarse.square() * self._unresolved().variance(X)
+        factor, added = self._to_values(X)
+        variance = variance if factor is None else variance * factor.square()
+        return variance if added is None else variance + added.square()
 
     def covariance(self, sets: Tensor) -> Tensor:
         """(B, G, q, d) to (B, G, q, q)."""
@@ -74,27 +82,29 @@ class Posterior:
         covariance = covariance.diagonal_scatter(diagonal, 0, -2, -1)
         covariance = covariance * self._variance_unit()[..., None, None]
 
-        def times(matrix: Tensor, factors: Tensor) -> Tensor:
+        def times(matrix: Tensor | float, factors: Tensor) -> Tensor:
             return matrix * factors.view(B, G, q, 1) * factors.view(B, G, 1, q)
 
         if self._coarse is not None:
             factors = self._coarse_slope(sets.flatten(1, 2)) * self._scaling.spread
             covariance = covariance + times(self._unresolved().covariance(sets), factors)
-        slope = self._warp_slope(sets.flatten(1, 2))
-        return covariance if slope is None else times(covariance, slope)
+        factor, added = self._to_values(sets.flatten(1, 2))
+        covariance = covariance if factor is None else times(covariance, factor)
+        return covariance if added is None else covariance + times(1.0, added)
 
     def variance_unit(self, X: Tensor) -> Tensor:
         """What a solver's variance of one comes to at each point, (B, q)."""
-        unit, slope = self._variance_unit().expand(X.shape[:2]), self._warp_slope(X)
-        return unit if slope is None else unit * slope.square()
+        unit, (factor, _) = self._variance_unit().expand(X.shape[:2]), self._to_values(X)
+        return unit if factor is None else unit * factor.square()
 
     def noisy_variance(self, X: Tensor) -> Tensor:
         return self.variance(X) + self.noise_at(X)
 
     def noise_at(self, X: Tensor) -> Tensor:
         """The variance of the noise on a new value, (B, q). It is constant beneath the warp."""
-        slope = self._warp_slope(X)
-        return self._noise(torch.ones_like(X[..., 0]) if slope is None else slope.square())
+        if not self._scaling.bends:
+            return self._noise(torch.ones_like(X[..., 0]))
+        return self._noise(self._scaling.unwarp(self._warped(X))[1].square())
 
     def noise(self) -> Tensor:
         """Its mean over the runs, (B,)."""
@@ -131,7 +141,7 @@ class Posterior:
         X, sizes = sets.flatten(1, 2), sets.shape[1:3]
         warped = self._warped(X)
         normal = ExactNormal.deferred(
-            queries.as_batch(self._scaling.user_values(warped).unflatten(1, sizes)),
+            queries.as_batch(self._values(warped).unflatten(1, sizes)),
             lambda: queries.as_batch(self.variance(X).unflatten(1, sizes)),
             lambda: queries.as_batch(self.covariance(sets)),
         )
@@ -155,12 +165,28 @@ class Posterior:
         stretch = self._transform.slopes(self._transform.user_inputs(scaling.centre))
         return (scaling.width * relative / stretch).abs()[:, 0]
 
-    def _warped(self, X: Tensor) -> Tensor:
-        """The mean of the scaled values."""
-        values = self._over(X, self._state.mean.values)
-        if self._coarse is None:
-            return values
-        return values + self._coupling.values(self._coarse.mean(X))
+    def _values(self, warped: Tensor) -> Tensor:
+        values = self._scaling.user_values(warped)
+        return values if self._knee is None else levelled(values, self._knee)[0]
+
+    @property
+    def _knee(self) -> Tensor | None:
+        return None if self._extent is None else self._extent.knee
+
+    def _to_values(self, X: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The factor on a deviation beneath the warp, and a deviation to add; (B, q) each.
+
+        A warped posterior is taken back to the values by its tangent at the mean. Beyond the runs
+        that is in doubt, and so is what levelling off has held back.
+        """
+        warped = self._warped(X) if self._scaling.bends else None
+        factor = None if warped is None else self._scaling.unwarp(warped)[1]
+        if self._extent is not None:
+            stretch = self._extent.stretch(X, warped).sqrt()
+            factor = stretch if factor is None else factor * stretch
+        if warped is None or self._knee is None:
+            return factor, None
+        return factor, (self._values(warped) - self._scaling.user_values(warped)) / 2
 
     def _coarse_slope(self, X: Tensor) -> Tensor:
         """Of the scaled values in the coarse ones, (B, q)."""
@@ -176,12 +202,6 @@ class Posterior:
         """Apply a function of scaled points in chunks, so that no scaled copy of X is held."""
         cost = len(X) * X.shape[-1]
         return in_chunks(lambda part: function(self._state.fit.inputs(part)), X, cost, least=256)
-
-    def _warp_slope(self, X: Tensor) -> Tensor | None:
-        """A warped posterior is taken back to the values by its tangent at the mean, (B, q)."""
-        if not self._scaling.bends:
-            return None
-        return self._scaling.unwarp(self._warped(X))[1]
 
     def _variance_unit(self) -> Tensor:
         """What a solver's variance of one is in the user's units, (B, 1)."""

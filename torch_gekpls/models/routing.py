@@ -28,15 +28,22 @@ def route_for(runs: Runs, count: int, settings: Settings, has_coarse_model: bool
     size = Size(B, count, d, 1 if runs.dy is None else 1 + d)
     limit_gb = settings.memory_limit_gb or default_limit_gb(runs.X.device)
     solvers = _solvers_to_try(settings.solver, size, limit_gb, runs.X.is_cpu)
-    is_exact = _is_exact(solvers[0])
-    if not has_coarse_model:
-        return Route(solvers, is_exact and _is_shared(runs, settings, size, limit_gb))
-    if not is_exact:
+    has_known_noise = runs.noise is not None or runs.gradient_noise is not None
+    if not (has_coarse_model or has_known_noise):
+        return Route(solvers, _is_exact(solvers[0]) and _is_shared(runs, settings, size, limit_gb))
+
+    # These need all the runs in one solve, and give each output a matrix of its own.
+    if _is_exact(solvers[0]):
+        return Route(list(filter(_is_exact, solvers)), is_shared=False)
+    if has_coarse_model:
         raise ValueError(
             f"low_fidelity needs an exact solver, not {solvers[0]!r}; so many fine runs have no "
             "use for a coarse model"
         )
-    return Route(list(filter(_is_exact, solvers)), is_shared=False)
+    raise ValueError(
+        f"known noise needs an exact solver, not {solvers[0]!r}, which learns one noise for all "
+        "the runs. Leave out noise and gradient_noise, or fit fewer runs"
+    )
 
 
 def _is_shared(runs: Runs, settings: Settings, size: Size, limit_gb: float) -> bool:

@@ -16,7 +16,7 @@ from ..data.duplicates import conflict_warning
 from ..data.queries import Queries
 from ..data.space.space import Space
 from ..data.spaces_of_runs import space_of
-from ..fitting.diagnosis.wild_runs import wild_warning
+from ..fitting.diagnosis.wild_runs import wild_warnings
 from ..fitting.named.diagnostics import collapse_warning, nugget_warning
 from ..fitting.named.fitters import settle
 from ..fitting.named.maximising import STEPS
@@ -37,7 +37,7 @@ from ..support.tensors import entries, plain_tensors
 from . import gpytorch_parameters
 from .added_runs import upset_warning
 from .coarse import contents
-from .description import describe
+from .description import describe, explain
 from .distributions import IndependentOutputs
 from .fingerprint import Fingerprint
 from .frozen import FrozenMean, quick_mean
@@ -106,7 +106,7 @@ class Surrogate(ExactGP):
         state = state.changed(fitted=torch.ones_like(state.fit.fitted))
         adopt(self, state)
         self._resumes = False
-        if wild := wild_warning(before, state):
+        for wild in wild_warnings(before, state):
             warn(wild)
         for kind, message in state.warnings.items():
             self._warn_once(kind, message)
@@ -223,6 +223,10 @@ class Surrogate(ExactGP):
         """
         state, noise = current(self), check_flag("noise", noise)
         return Posterior(state).held_out(state.held_out_residuals(check_seed(seed)), noise)
+
+    def explain(self) -> str:
+        """What `gk.fit` tried, how each model did, and why this one won."""
+        return explain(current(self))
 
     def importance(self) -> Tensor:
         """Each input's share of the squared gradient, per range, at the runs, (..., d)."""

@@ -12,8 +12,11 @@ from ..solvers.process import VARIANCE_FLOOR
 from ..support.tensors import EPS, TINY, in_chunks, known_mean
 from .fit import Fit
 
+# The likelihood's own scale counts as so many held-out runs, since a few say little of it.
+PRIOR_RUNS = 20
 _LEVEL, _NORMAL_QUANTILE = 0.95, 1.959964
 _LEAST_FOR_CALIBRATION = 5
+_RUNS_FOR_A_QUANTILE = 40  # of which two lie beyond it; the more there are, the more it counts
 # The two factors may differ by this much in their logarithms, as a prior's spread: where noise
 # dominates, the errors say little of the function's variance, and the reverse.
 _RATIO_SPREAD = 0.7
@@ -24,6 +27,12 @@ _FREEDOM_PER_RUN, _LEAST_FREEDOM = 0.4, 1.0
 _SPENT_ROWS = 2
 # A trend that fits the runs exactly leaves no errors to go by, but its predictions have this one.
 _ROUND_OFF = 1e-12
+_LEAST_SURPRISE = 0.01  # errors further below their variance are no luck: the fit is exact
+# A search that spends a share s of the observations on its settings leaves held-out errors that are
+# too small by up to (1 - s) to this power, on nine generated functions in ten.
+_TUNING_POWER = 3.0
+MOST_TUNED_SHARE = 0.8  # beyond it, they say nothing at all
+_MOST_INFLATED = 2.0  # of the values' spread; even a model that has learned nothing errs by less
 
 
 @dataclass(frozen=True)
@@ -50,8 +59,24 @@ class HeldOutResiduals:
         parts = variance.clamp_min(0) + VARIANCE_FLOOR, process.row_noise(held)[:, 0]
         return cls(errors, *(part * process.variance[:, None] * slope.square() for part in parts))
 
-    def inflated(self, factor: Tensor) -> Self:
+    @property
+    def surprise(self) -> Tensor:
+        """(B,): the mean of the squared errors over their variances, which should be one."""
+        return known_mean(self.errors.square() / (self.latent + self.noise).clamp_min(TINY), 1)
+
+    def at_new_runs(self, tuned_share: Tensor, runs: int) -> Self:
+        """As large as they may be at runs that had no part in the search; `tuned_share` is (B,).
+
+        A few errors that are smaller than the model itself expects may also be luck.
+        """
+        by_luck = self.surprise.clamp(_LEAST_SURPRISE, 1) ** (-PRIOR_RUNS / (runs + PRIOR_RUNS))
+        by_tuning = (1 - tuned_share.clamp_max(MOST_TUNED_SHARE)) ** (-2 * _TUNING_POWER)
+        return self._inflated(by_luck * by_tuning)
+
+    def _inflated(self, factor: Tensor) -> Self:
         """With the function's part of each trial's squared errors times that (B,)."""
+        most = _MOST_INFLATED**2 / known_mean(self.errors.square(), 1).clamp_min(TINY)
+        factor = factor.minimum(most.clamp_min(1))
         share = self.latent / (self.latent + self.noise).clamp_min(TINY)
         return replace(self, errors=self.errors * (1 + (factor[:, None] - 1) * share).sqrt())
 
@@ -107,5 +132,6 @@ def _factor(ratios: Tensor, least: int = _LEAST_FOR_CALIBRATION) -> Tensor:
     tail = ratios.sort().values.gather(1, rank[:, None])
     # The mean is thrown by one wild error and the 95% quantile by chance, so take both.
     usual = known_mean(ratios.minimum(10 * tail), 1)
-    factor = (usual * tail[:, 0]).sqrt() / _NORMAL_QUANTILE
+    on_tail = (count / (count + _RUNS_FOR_A_QUANTILE)).clamp_min(0.5)
+    factor = usual ** (1 - on_tail) * (tail[:, 0] / _NORMAL_QUANTILE**2) ** on_tail
     return torch.where((count >= least) & (factor > 0), factor, 1.0)

@@ -20,11 +20,13 @@ from ..kernels.trends import Trend
 from ..solvers.process import PosteriorMean, Process
 from ..support.tensors import plain_tensors
 from .coupling import Coupling
+from .extrapolation import Extrapolation
 from .family import Family
 from .parameters import Parameters
 
 # All else in a fit is taken to matter to the solver, so a new entry cannot leave it stale.
 AFTER_THE_SOLVE = {"calibration", "noise_calibration", "trust", "coefficients", "fitted"}
+AFTER_THE_SOLVE |= {"extrapolation.doubt", "extrapolation.sign_margin"}
 # The entries that older releases lack: the format that added each, and the value at which it has
 # no effect.
 ADDED_ENTRIES = {
@@ -38,6 +40,8 @@ ADDED_ENTRIES = {
     "gaussian_rate": (4, 1.0),
     "slope_nugget": (4, 0.0),
     "resolution": (5, 0.0),
+    "extrapolation.doubt": (6, 0.0),
+    "extrapolation.sign_margin": (6, 0.0),
     **{f"network.{name}": (4, 0.0) for name in vars(Network())},
 }
 
@@ -108,6 +112,7 @@ class Fit:
     discrepancy: Discrepancy = field(default_factory=Discrepancy)
     network: Network = field(default_factory=Network)
     coupling: Coupling = field(default_factory=Coupling)
+    extrapolation: Extrapolation = field(default_factory=Extrapolation)
 
     def family(self) -> Family:
         return self._family

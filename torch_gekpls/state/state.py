@@ -29,9 +29,10 @@ from ..solvers.process import PosteriorMean
 from ..solvers.protocols import Backend, Job, Size, Solver, Summary, System
 from ..solvers.shared import SharedSolver
 from ..support.memory import AUTOMATIC, FEWER_FITS, default_limit_gb, require_memory
-from ..support.tensors import differ, map_tensors, plain_tensors
+from ..support.tensors import differ, in_chunks, map_tensors, plain_tensors
 from .calibration import HeldOutResiduals, rescaled
 from .coupling import CoarseModel, Coupling, OneOfMany
+from .extrapolation import Extent
 from .fit import AFTER_THE_SOLVE, Fit, WithNetwork
 from .parameters import Parameters
 from .parts import Facts, Metric, Observer, Part
@@ -146,6 +147,7 @@ class State:
     client: Any = None
     coarse: CoarseModel | None = None  # in the trend, as far as `fit.coupling` says
     warnings: dict[str, str | None] = field(default_factory=dict)  # the last fit's, by kind
+    explanation: str | None = None  # of the choices that `gk.fit` made
     cache: Cache = field(default_factory=Cache)
 
     @staticmethod
@@ -197,6 +199,9 @@ class State:
             cache = Cache(cache.observed, summary=cache.summary)
         elif differ(self.fit, fit, lambda name: name == "resolution"):
             cache = Cache(cache.observed, summary=cache.summary, folds=cache.folds)
+        if fit.extrapolation is not self.fit.extrapolation:
+            observed = {name: x for name, x in cache.observed.items() if name != "extent"}
+            cache = replace(cache, observed=observed, module=None)
         return replace(self, fit=fit, cache=replace(cache))
 
     def changed(self, **entries: Any) -> State:
@@ -215,6 +220,9 @@ class State:
         coarse = self.coarse and OneOfMany(self.coarse, fit, self.size.trials)
         alone = self.of_fits(self.fit.levels.new_tensor([fit]))
         return replace(alone, coarse=coarse, client=self.client)
+
+    def explained(self, paragraphs: Iterable[str]) -> State:
+        return replace(self, explanation="\n\n".join(paragraphs))
 
     def with_coarse(self, coarse: CoarseModel) -> State:
         """Of which the next fit decides how much to use."""
@@ -240,6 +248,7 @@ class State:
         learned = self.fit.learned | required_noise(conflicts)
         fit = replace(self.fit, learned=learned)
         state = State(self.recipe, runs, conflicts, fit, coarse=self.coarse)
+        state = replace(state, explanation=self.explanation)
         state.require_memory(model)
         # A duplicate can change what an old row holds, or call for noise.
         if state.backend is not self.backend or differ(self.fit, state.fit):
@@ -429,6 +438,20 @@ class State:
         It lacks the coarse model's part, which is a function of the user's points.
         """
         return self.fit.with_network(self.solver.mean)
+
+    def warped_mean(self, X: Tensor) -> Tensor:
+        """The whole mean of the scaled values, at the user's points (B, q, d)."""
+        mean, cost = self.mean, len(X) * X.shape[-1]
+        # In chunks, so that no scaled copy of X is held.
+        values = in_chunks(lambda part: mean.values(self.fit.inputs(part)), X, cost, least=256)
+        level = self.used_coarse
+        return values if level is None else values + self.fit.coupling.values(level.mean(X))
+
+    @property
+    def extent(self) -> Extent | None:
+        fit = self.fit
+        parts = fit.input_transform, fit.scaling, fit.extrapolation
+        return self.observed("extent", lambda: Extent.of(self.runs, *parts))
 
     def all_runs(self) -> RunsInMemory | RunsInDask:
         if not self.fit.choices.runs_elsewhere:

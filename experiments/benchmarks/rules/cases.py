@@ -74,6 +74,13 @@ def _noisy(name: str, d: int | None, n: int, seed: int, **options: Any) -> Job:
     return _with(**options), replace(task, y=y, dy=dy)
 
 
+def _noise_in_proportion(seed: int) -> Job:
+    """Each run is off by a factor of about a tenth."""
+    task = power_law(80, seed)
+    factor = np.exp(0.1 * np.random.default_rng(seed).normal(size=80))
+    return _with(network=False), replace(task, y=task.y * factor, dy=task.dy * factor[:, None])
+
+
 def _clustered(noise: float, seed: int) -> Job:
     """A design, and then an optimiser's steps towards one of its runs."""
     problem, rng = get_problem("chain", 4), np.random.default_rng(seed)
@@ -147,6 +154,7 @@ def _situations() -> dict[str, Callable[[int], Job]]:
         "an input over five decades": _over_decades,
         "a power law": lambda seed: (automatic, power_law(40, seed)),
         "noisy peak-3": partial(_noisy, "peak", 3, 60),
+        "noise in proportion": _noise_in_proportion,
         "noisy P6": partial(_noisy, "P6", None, 30),
         "P5, n=8": partial(_plain, "P5", None, 8),
         "P7, n=75": partial(_plain, "P7", None, 75),

@@ -33,7 +33,7 @@ PANEL: dict[str, tuple[Any, ...]] = {
     ),
     "Welch20D-20, n=100": (1.8e-4,),
     "ridge-30, n=60": (0.0011, "rotated axes", "the polish"),
-    "Rosenbrock-6, n=60": (0.0025, "a plain candidate"),
+    "Rosenbrock-6, n=60": (0.0025, "plain candidates"),
     "Friedman6D-6, n=12": (0.019, "no axes from few runs"),
     "Franke5-2, n=6": (0.001, "powers are rounded"),
     "HigdonSine-1, n=6": (0.014, "parts need evidence"),
@@ -49,7 +49,6 @@ PANEL: dict[str, tuple[Any, ...]] = {
     "ridge-4, n=40, gain -30": (
         5.2e-4,
         "alike derivatives are kept",
-        "the transforms' search is resumed",
         "a gain or a discrepancy",
     ),
     "P4, n=30, normalised inputs": (1.2e-5, "gross gains", "normalised inputs"),
@@ -57,7 +56,7 @@ PANEL: dict[str, tuple[Any, ...]] = {
     "P1, n=20, columns rolled": (0, "values alone"),
     "peak-10, n=30, all zero": (0.38,),
     "peak-10, n=30, one sign flipped": (0.02,),
-    "two levels of Forrester": (6.9e-6, "the coarse model", "gains are doubted"),
+    "two levels of Forrester": (6.9e-6, "the coarse model"),
     "airfoil, n=100, network": (0.046, "the network"),
     "patches of log_sum_exp-3": (0.023, "a fair sample is solved exactly"),
 }

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torch_gekpls.fitting.automatic.coarse.estimation import coupled
 from torch_gekpls.fitting.likelihood.priors import Range
 from torch_gekpls.fitting.likelihood.shapes import _root
 
@@ -24,13 +25,20 @@ def _at_random(_: Any, order: torch.Tensor, count: int, size: int) -> torch.Tens
 
 
 _A, _T, _G, _N = "automatic.", "automatic.transforms.", "automatic.gradients.", "automatic.network."
-_WINS, _GAINS = f"{_A}candidates.wins", f"{_A}candidates.proposed_gains"
-_DOUBTED, _USELESS = f"{_A}pipeline.are_doubted", f"{_A}pipeline.are_useless"
+_GAINS = f"{_A}pipeline.mended_gains"
+_DOUBTED, _READING = f"{_A}pipeline.are_doubted", f"{_A}pipeline._best_reading"
+_E, _C = ".state.extrapolation.", ".state.calibration."
 _WEIGHED = f"{_G}weighing.weighed"
 
 _SCREENING = [
     _rule("failed runs", ".data.outliers.absurd_values", answering(False)),
     _rule("wild gradients", ".data.outliers._wild_gradients", answering(False)),
+    _rule(
+        "a heavy tail is not wild",
+        ".data.outliers._TAIL_IN_QUARTILES",
+        setting(0.0),
+        f"{_A}pipeline.without_wild",
+    ),
     _rule(
         "wild gradients judged in logarithms",
         f"{_A}screening._in_likely_logarithms",
@@ -44,11 +52,11 @@ _SCREENING = [
         f"{_A}thinning.farthest_first",
     ),
     _rule("steep gradients may be true", f"{_A}pipeline.may_be_true", answering(False)),
-    _rule("noise from the clusters", f"{_A}choosing.with_noise_of_clusters", returning(0)),
+    _rule("noise from the clusters", f"{_A}forms.with_noise_of_clusters", returning(0)),
 ]
 _SEARCH = [
-    _rule("the kernel's rough part", f"{_A}choosing.free_spec", _only_kernel(0.0)),
-    _rule("the kernel's smooth part", f"{_A}choosing.free_spec", _only_kernel(1.0)),
+    _rule("the kernel's rough part", f"{_A}forms.free_spec", _only_kernel(0.0)),
+    _rule("the kernel's smooth part", f"{_A}forms.free_spec", _only_kernel(1.0)),
     _rule("three starting sizes", "likelihood.search._STARTING_SIZES", setting((1.0,)), EVERY_FIT),
     _rule(
         "guesses from the gradients",
@@ -93,20 +101,25 @@ _SEARCH = [
     _rule("a nugget on rotated slopes", "likelihood.estimate._slope_nugget", answering(0)),
 ]
 _GAIN_RULES = [
-    _rule("gross gains", _GAINS, setting(lambda _, transform: transform.gains)),
-    _rule("gains are doubted", f"{_A}candidates._doubt_of_gains", answering(1)),
-    _rule("gains only if suspect", f"{_A}candidates._may_have_wrong_derivatives", answering(True)),
+    _rule("gross gains", _GAINS, setting(lambda *_: {})),
+    _rule("gains only if suspect", f"{_A}pipeline.may_be_wrong", answering(True)),
+    _rule(
+        "a common gain is searched again",
+        f"{_G}gains.is_off",
+        answering(False),
+        _GAINS,
+    ),
     _rule(
         "gains judged in logarithms",
-        f"{_A}candidates.guessed_transform",
-        setting(lambda contest: contest.as_given()),
+        f"{_G}gains.guessed_transform",
+        returning(1),
+        _GAINS,
     ),
     _rule(
         "normalised inputs", f"{_G}gains._common_units", altering(lambda units: units[:1]), _GAINS
     ),
     _rule("gains rounded to one", f"{_G}gains._GROSS_GAIN", setting(1.0), _GAINS),
     _rule("most runs may refute a gain", f"{_G}gains._REFUTING_DEVIATIONS", setting(1e9), _GAINS),
-    _rule("gains must not spoil", f"{_A}candidates._spoils_gradients", answering(False)),
     _rule("alike derivatives are kept", f"{_G}gains._UNLIKE_SHARE", setting(0.0), _GAINS),
 ]
 _TRANSFORMS = [
@@ -118,7 +131,7 @@ _TRANSFORMS = [
     _rule(
         "a start at logarithms",
         f"{_T}search.guessed_transform",
-        setting(lambda contest: contest.as_given()),
+        returning(1),
     ),
     _rule(
         "power laws get the benefit of the doubt",
@@ -130,26 +143,31 @@ _TRANSFORMS = [
         "simple powers are preferred",
         f"{_T}search._SIMPLE_VALUES",
         setting(()),
-        f"{_T}search._simplified",
+        f"{_A}candidates.likeliest_transform",
     ),
     _rule("powers are rounded", f"{_T}search._RESOLUTION", setting(0.0), f"{_T}search._simplified"),
-    _rule("transforms need evidence", f"{_T}search._is_likelier", answering(True)),
+    _rule("on few rows, transforms need evidence", f"{_T}search._is_credible", answering(True)),
     _rule(
         "a common gain is searched",
         f"{_T}search.free_parameters",
         altering(lambda free: {k: x for k, x in free.items() if k != "gain"}),
     ),
+    _rule("a warp by itself", f"{_A}candidates._transformed", altering(lambda tried: tried[:1])),
+    _rule("the warp's reach", f"{_E}_REACH", setting(1e6), f"{_A}judging.with_reach"),
     _rule(
-        "the transforms' search is resumed",
-        f"{_A}candidates._resumes_its_search",
-        answering(False),
+        "true logarithms reach further",
+        f"{_E}_TRUE_LOGARITHM",
+        setting(1.0),
+        f"{_A}judging.with_reach",
     ),
+    _rule("a warped output keeps its sign", f"{_A}limits.sign_margin", answering(0)),
     _rule(
-        "but not on values alone",
-        f"{_A}candidates._resumes_its_search",
-        answering(True),
+        "unless the fit is accurate",
+        f"{_A}limits._ACCURATE",
+        setting(0.0),
+        f"{_A}pipeline.with_limits",
     ),
-    _rule("the warp's reach", f"{_A}judging.warp_reach", answering(1e6)),
+    _rule("doubt beyond the runs", f"{_E}_squared_change", answering(0)),
 ]
 _TRENDS = [
     _rule(
@@ -157,7 +175,7 @@ _TRENDS = [
         f"{_A}judging.plausible_trends",
         altering(lambda trends: trends._replace(plain=0 * trends.plain)),
     ),
-    _rule("a curved trend", f"{_A}candidates._or_with_curved_trend", returning(1)),
+    _rule("a curved trend", f"{_A}candidates._may_curve", answering(False)),
     _rule(
         "a curve explains most inputs",
         f"{_A}trends._explains_most_slots",
@@ -178,31 +196,24 @@ _TRENDS = [
     ),
 ]
 _JUDGING = [
-    _rule("a margin to win by", f"{_A}candidates._MARGIN", setting(1.0), _WINS),
-    _rule("probes beyond the runs", f"{_A}region._with_ends", returning(0)),
-    _rule("held-out runs count", f"{_A}expected_error._PRIOR_RUNS", setting(1e9), EVERY_FIT),
-    _rule("a shear by inputs with gaps", f"{_A}candidates._or_sheared", returning(1)),
-    _rule("no credit for a new noise", f"{_A}candidates._invents_noise", answering(False)),
-    _rule("false noise is dropped", f"{_A}easing._has_refuted_noise", answering(False)),
-    _rule("the warp is eased", f"{_A}easing._with_best_warp", returning(0)),
-    _rule("a plain candidate", f"{_A}candidates.may_be_plain", answering(False)),
+    _rule("a charge for tuning", f"{_A}charges._TUNING", setting(0.0), EVERY_FIT),
+    Rule(
+        "a charge for a change",
+        {f"{_A}{module}.CHANGE": setting({}) for module in ("judging", "plain")},
+        (EVERY_FIT,),
+    ),
     _rule("a charge for free scales", f"{_A}judging._spent_on_scales", answering(0)),
-    _rule("a warp by itself", f"{_A}candidates._may_hide_a_warp", answering(False)),
-    _rule("credit for a likelier transform", f"{_A}candidates._credit", answering(1)),
-    _rule(
-        "standard errors to win by",
-        f"{_A}validation.STANDARD_ERRORS",
-        setting(0.0),
-        _USELESS,
-        f"{_A}coarse.choice.is_better",
-    ),
-    _rule("optimism", f"{_A}judging._OPTIMISM", setting(0.0), f"{_A}judging.optimism_of"),
-    _rule(
-        "a logarithm is no parameter",
-        f"{_A}judging._spent_on",
-        setting(lambda transform: transform.count),
-    ),
-    _rule("a charge for a curved trend", f"{_A}judging._left_by_trend", answering(1)),
+    _rule("a charge for a curved trend", f"{_A}judging._for_curved_trend", setting(lambda *_: {})),
+    _rule("uneven noise", f"{_A}score.for_uneven_noise", setting(lambda _: {})),
+    _rule("overconfidence", f"{_A}score._overconfidence", answering(1.0)),
+    _rule("probes beyond the runs", f"{_A}region._with_ends", returning(0)),
+    _rule("a shear by inputs with gaps", f"{_A}candidates._may_shear", answering(False)),
+    _rule("plain candidates", f"{_A}plain._may_be_plain", answering(False)),
+    _rule("all the runs judge a rival", f"{_A}forms._differ_in_kind", answering(False)),
+    _rule("false noise is dropped", f"{_A}easing._has_refuted_noise", answering(False)),
+    _rule("the warp is eased", f"{_A}easing._or_milder", returning(0)),
+    _rule("intervals allow for tuning", f"{_C}_TUNING_POWER", setting(0.0), EVERY_FIT),
+    _rule("intervals allow for luck", f"{_C}_LEAST_SURPRISE", setting(1.0), EVERY_FIT),
     _rule("the polish", f"{_A}candidates.polished", returning(1)),
     _rule(
         "polish without flat axes",
@@ -219,57 +230,41 @@ _WEIGHING = [
         answering(False),
         _WEIGHED,
     ),
-    _rule("an iterated discrepancy is checked", f"{_G}weighing._is_borne_out", answering(True)),
     _rule("values alone", _DOUBTED, answering(False)),
     _rule(
         "rough fits are doubted",
-        f"{_G}values_alone._may_pass_for_roughness",
+        f"{_G}doubts._may_pass_for_roughness",
         answering(False),
         _DOUBTED,
     ),
     _rule(
         "helpful gradients are cleared",
-        f"{_G}values_alone._clearly_help",
+        f"{_G}doubts._clearly_help",
         answering(False),
         _DOUBTED,
     ),
     _rule(
         "noise may hide a power law",
-        f"{_G}values_alone._may_hide_a_power_law",
+        f"{_G}doubts._may_hide_a_power_law",
         answering(False),
         _DOUBTED,
     ),
     _rule(
         "unresolved fits keep gradients",
-        f"{_G}values_alone.is_unresolved",
+        f"{_G}doubts.is_unresolved",
         answering(False),
         _DOUBTED,
     ),
     _rule(
-        "distrusted gradients must win",
-        f"{_G}values_alone._are_distrusted",
-        answering(False),
-        _USELESS,
+        "a charge for overruling", f"{_A}pipeline.for_overruling", setting(lambda *_: {}), _READING
     ),
+    _rule("a charge for distrust", f"{_A}charges._DISTRUST", setting(0.0), _READING),
     _rule(
-        "noisy gradients must help",
-        f"{_G}values_alone._save_too_little",
-        answering(False),
-        _USELESS,
+        "neighbours must prove a gain",
+        "diagnosis.causes._PROVING_DEVIATIONS",
+        setting(-1e9),
+        "diagnosis.report.trust_warning",
     ),
-    _rule(
-        "doubtful gradients must help more",
-        f"{_G}values_alone._DOUBTFUL_WORTH",
-        setting(1.0),
-        _USELESS,
-    ),
-    _rule(
-        "a hidden power law is a doubt",
-        f"{_G}values_alone._did_hide_a_power_law",
-        answering(False),
-        _USELESS,
-    ),
-    _rule("noise hides savings", f"{_G}values_alone._hidden_by_noise", answering(0), _USELESS),
 ]
 _NETWORK = [
     _rule("the network", f"{_N}weighing.may_try", answering(False)),
@@ -313,20 +308,9 @@ _COARSE = [
         setting(0),
         f"{_A}coarse.estimation._trend_levels",
     ),
-    _rule(
-        "a coarse model needs evidence",
-        f"{_A}coarse.choice._EVIDENCE_PER_ROW",
-        setting(0.0),
-        f"{_A}coarse.choice._proposal",
-    ),
-    _rule(
-        "its weight must be significant",
-        f"{_A}coarse.choice._counts_by_its_values",
-        answering(True),
-    ),
-    _rule(
-        "held-out runs may overrule it", f"{_A}coarse.choice._does_better_alone", answering(False)
-    ),
+    _rule("its likelihood counts", f"{_A}coarse.choice.for_evidence", setting(lambda *_: {})),
+    _rule("a line between the levels", f"{_A}coarse.choice.on_a_line", setting(coupled)),
+    _rule("a missed feature", f"{_A}coarse.choice._for_missed_feature", setting(lambda *_: {})),
 ]
 _FIELDS = [
     _rule("unrelated outputs lead", f"{_A}field._are_unrelated", answering(False)),

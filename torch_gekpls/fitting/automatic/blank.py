@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ...data.duplicates import required_noise
 from ...data.input_transform import InputTransform
@@ -11,6 +12,7 @@ from ...data.warping import Warp
 from ...kernels.network import Network
 from ...kernels.trends import highest_level, term_count
 from ...state.coupling import Coupling
+from ...state.extrapolation import Extrapolation
 from ...state.fit import Discrepancy, Fit
 from ...state.state import State
 from ..likelihood.search import ModelSpec
@@ -30,6 +32,7 @@ def with_parts_off(runs: Runs, fit: Fit) -> Fit:
         input_transform=InputTransform.identity(runs.X),
         discrepancy=Discrepancy.zero(runs.X),
         network=Network.unused(runs.X),
+        extrapolation=Extrapolation(*(torch.zeros_like(fit.calibration) for _ in range(2))),
     )
 
 
@@ -39,15 +42,15 @@ def blank_fit(state: State) -> Fit:
     return fit if state.coarse is None else replace(fit, coupling=Coupling.unused(state.runs.y))
 
 
-def without_gradients(state: State) -> State:
-    """A gain of zero ignores a derivative, while the runs keep it."""
+def with_gains(state: State, gains: Tensor | float) -> State:
+    """Factors (B, 1, d) on the derivatives. Zero ignores one, while the runs keep it."""
     transform = state.fit.input_transform
-    return state.changed(input_transform=replace(transform, gains=0 * transform.gains))
+    return state.changed(input_transform=replace(transform, gains=gains * transform.gains))
 
 
 def free_spec(state: State) -> ModelSpec:
     """Any noise, any mix of the kernels, and any axes."""
-    required = required_noise(state.conflicts)
+    required = required_noise(state.conflicts) | state.recipe.settings.learned(state.runs.X.device)
     return ModelSpec(
         levels=state.fit.levels,
         noises=torch.ones_like(required),

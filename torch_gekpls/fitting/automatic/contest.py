@@ -15,7 +15,8 @@ from .region import probes
 from .transforms.transform import Transform
 from .trends import plausible_trends
 
-_SAMPLE_ROWS = 900  # enough for 40 runs of 21 inputs, and quick to solve
+QUICK_ROWS = 1300  # up to which an exact solve takes less time than a search on blocks
+SAMPLE_ROWS = 900  # of more: enough for 40 runs of 21 inputs
 # With fewer, held-out runs are too few to judge by; a value takes its gradient's rows with it.
 _LEAST_SAMPLED_RUNS = 40
 
@@ -32,14 +33,26 @@ class Contest:
     @staticmethod
     def of(runs: Runs, blank: Fit, spec: ModelSpec, seed: int) -> Contest:
         _, observations = Transform.identity(runs, blank.input_transform.gains).observed(runs)
-        blocks, slots = Blocks.of(observations, seed), observations.sites.slots
-        count = _SAMPLE_ROWS // slots
-        holds_enough = count >= min(runs.X.shape[1], _LEAST_SAMPLED_RUNS)
-        if not holds_enough or (slots == 1 and blocks.is_projected):
+        blocks, sites = Blocks.of(observations, seed), observations.sites
+        takes_all = sites.rows <= QUICK_ROWS
+        count = runs.X.shape[1] if takes_all else SAMPLE_ROWS // sites.slots
+        holds_enough = takes_all or count >= _LEAST_SAMPLED_RUNS
+        if not holds_enough or (sites.slots == 1 and blocks.is_projected):
             return Contest(runs, blank, spec, blocks, None, None)
         shuffled = runs.take(shuffled_runs(observations, seed))
         sample = shuffled.sliced(slice(count))
         return Contest(runs, blank, spec, blocks, sample, probes(shuffled, seed))
+
+    @property
+    def slots(self) -> int:
+        """The rows of one run."""
+        has_slopes = self.runs.dy is not None and not self.blank.input_transform.ignores_gradients
+        return 1 + self.runs.X.shape[-1] * has_slopes
+
+    @property
+    def judged_runs(self) -> int:
+        """How many its exact solve has."""
+        return 0 if self.sample is None else self.sample.X.shape[1]
 
     def as_given(self) -> Transform:
         return Transform.identity(self.runs, self.blank.input_transform.gains)

@@ -23,6 +23,7 @@ from ...data.scaling import Scaling
 from ...data.warping import Warp
 from ...solvers.protocols import Job
 from ...state.calibration import HeldOutResiduals, calibrated
+from ...state.extrapolation import with_reach
 from ...state.fit import Fit
 from ...state.parts import Facts, Metric
 from ...state.sharing import alike_fits
@@ -35,7 +36,7 @@ from ..likelihood.priors import RANGES
 from ..named.objective import Objective
 from .blank import blank_fit
 from .fitter import Automatic
-from .judging import warp_reach
+from .limits import with_limits
 from .pipeline import best_kriging
 from .validation import Validated, held_out_count
 
@@ -92,6 +93,7 @@ class _Found:
         self._fit = map_tensors(blank_fit(state), torch.clone)
         self._held = HeldOutResiduals(*(torch.full_like(runs.y, torch.nan) for _ in range(3)))
         self._screened, self._doubts = dict[int, Runs](), list[str]()
+        self._leaders = dict[int, tuple[str, ...]]()  # with the story of each
         self._error = torch.full_like(runs.y[:, 0], torch.inf)
 
     def lead(self, trials: Sequence[Tensor]) -> None:
@@ -145,7 +147,17 @@ class _Found:
         state = state.with_fit(calibrated(state.fit, self._held, state.observations.sites))
         doubts = ". ".join(self._doubts[:3]) or None
         skill = skill_warning(state, self._held)
-        return replace(state.with_trend(), warnings={"gradients": doubts, "collapse": skill})
+        state = with_limits(state.with_trend(), self._held, self._seed).explained(self._story())
+        return replace(state, warnings={"gradients": doubts, "collapse": skill})
+
+    def _story(self) -> Iterator[str]:
+        yield (
+            f"{len(self._leaders)} outputs were fitted alone. Each of the others takes the "
+            "settings of the one under which it misses held-out runs least."
+        )
+        for fit, story in self._leaders.items():
+            yield f"== The choices{self._state.runs.layout.which(fit)} =="
+            yield from story
 
     def _take(self, turn: _Turn) -> None:
         fit, followers = turn
@@ -154,11 +166,12 @@ class _Found:
         with silenced():
             leader = best_kriging(alone, self._seed)
         leader = replace(leader, state=reported(leader.state, leader.residuals))
+        self._leaders[int(fit)] = leader.story
         absurd = absurd_warning(alone.runs, absurd_values(alone.runs))
         doubts = absurd and f"{absurd}, and was left out", leader.state.warnings["gradients"]
         name = alone.runs.layout.output_labels()[0]
         self._doubts += [f"For {name}, {doubt}" for doubt in doubts if doubt]
-        is_screened = bool(absurd or leader.state.fit.choices.wild_gradients.any())
+        is_screened = bool(absurd) or _lost_gradients(alone.runs, leader.state.runs)
         self._keep(fit[None], leader.state.fit, leader.residuals, always=is_screened)
         if is_screened:
             self._screened[int(fit)] = leader.state.runs
@@ -175,6 +188,12 @@ class _Found:
         for name, value in vars(held).items():
             getattr(self._held, name)[rows] = value[better]
         self._error[rows] = error[better]
+
+
+def _lost_gradients(given: Runs, kept: Runs) -> bool:
+    if given.dy is None or kept.dy is None:
+        return False
+    return bool((kept.dy.isnan() != given.dy.isnan()).any())
 
 
 def _are_unrelated(loadings: Tensor, spectrum: Tensor) -> Tensor:
@@ -199,17 +218,16 @@ def _following(state: State, leader: Validated) -> tuple[Fit, HeldOutResiduals]:
     tilt = _like_tilt(led.scaling, leader.state.runs.y, runs.y)
     fit = fit.choosing(wild_gradients=0 * fit.levels)
 
-    def reaching(reach: Tensor) -> Fit:
-        warp = Warp.tilted(own.values(runs.y).nan_to_num(0.0), tilt, reach).parameters
-        scaling = replace(fit.scaling, shift=own.shift, spread=own.spread, warp=warp)
-        return replace(fit, scaling=scaling)
-
-    # The reach changes nothing among the runs, so one solve serves both.
-    state = state.with_fit(reaching(torch.full_like(tilt, 2.0)))
+    # The reach changes nothing among the runs, so one solve serves before and after it is set.
+    values = own.values(runs.y).nan_to_num(0.0)
+    warp = Warp.tilted(values, tilt, torch.full_like(tilt, 2.0)).parameters
+    scaling = replace(fit.scaling, shift=own.shift, spread=own.spread, warp=warp)
+    state = state.with_fit(replace(fit, scaling=scaling))
     errors, variance = state.solver.held_out(0, held_out_count(state))
-    fit = reaching(warp_reach(state.fit.scaling.warp, errors))
+    targets = state.observations.targets[:, 0]
+    fit = replace(fit, scaling=with_reach(scaling, runs.y, targets, errors))
     residuals = HeldOutResiduals.of(fit, state.observations, runs.X, errors, variance)
-    return fit, residuals.inflated(leader.optimism)
+    return fit, residuals.at_new_runs(leader.tuned_share, state.size.n)
 
 
 def _like_tilt(led: Scaling, led_values: Tensor, y: Tensor) -> Tensor:

@@ -1,27 +1,28 @@
-"""The whole of `gk.fit`, step by step."""
+"""The whole of `gk.fit`, step by step. Every choice among models is by the score of `score.py`."""
 
-from dataclasses import replace
 from functools import partial
 
+from ...data.runs import Runs
 from ...state.state import State
 from ..diagnosis.report import reported
-from .blank import blank_fit, without_gradients
-from .choosing import chosen
+from .blank import blank_fit, with_gains
+from .charges import for_overruling, not_followed
 from .coarse.choice import with_coarse_model
-from .easing import eased
-from .gradients.values_alone import are_doubted, are_useless, on_same_runs
-from .gradients.weighing import conditioned
+from .forms import best_form
+from .gradients.doubts import are_doubted, may_be_wrong
+from .gradients.gains import mended_gains
+from .limits import with_limits
 from .network.weighing import with_network
-from .screening import may_be_true, predicts_better, without_failed_runs, without_wild
+from .screening import may_be_true, without_failed_runs, without_wild
 from .stacking import each_alone
-from .thinning import spread_out
-from .validation import Validated, validated
+from .validation import Validated, best_of, witness
 
 
 def fitted(batch: State, seed: int) -> State:
     """Ready to predict."""
     model = each_alone(partial(_fit_one, seed=seed), without_failed_runs(batch))
-    return reported(model.state, model.residuals)  # error bars, trust and warnings
+    state = reported(model.state, model.residuals)  # error bars, trust and warnings
+    return with_limits(state, model.residuals, seed).explained(model.story)
 
 
 def best_kriging(batch: State, seed: int) -> Validated:
@@ -32,32 +33,31 @@ def best_kriging(batch: State, seed: int) -> Validated:
 def _fit_one(state: State, seed: int) -> Validated:
     model = _kriging(state, seed)
     model = with_coarse_model(model, seed)  # if one was given, and the runs bear it out
-    return with_network(model, seed)  # if it predicts held-out runs better
+    return with_network(model, seed)  # as much of one as held-out runs want
 
 
 def _kriging(whole: State, seed: int) -> Validated:
-    """Without gradients that seem wild, unless it predicts better with them."""
+    """The best form of model, under the best reading of the gradients."""
+    whole = whole.with_fit(blank_fit(whole))
     tame = without_wild(whole)
-    model = _with_useful_gradients(tame, seed)
-    if not may_be_true(whole, tame):
-        return model
-    rival = _with_useful_gradients(whole, seed)
-    return rival if predicts_better(rival, model, seed) else model
+    name = "dy as given" if tame is whole else "dy without the steepest"
+    readings = [best_form(tame, seed).entered(name)]
+    if may_be_true(whole, tame):
+        readings.append(best_form(whole, seed).entered("dy as given"))
+    if may_be_wrong(readings[0]):
+        found = readings[0].state.fit.input_transform.gains
+        for name, gains in mended_gains(tame, found).items():
+            readings.append(best_form(with_gains(tame, gains), seed).entered(name))
+    if are_doubted(_best_reading(whole.runs, readings, seed), seed):
+        readings.append(best_form(with_gains(tame, 0.0), seed).entered("the values alone"))
+    return _best_reading(whole.runs, readings, seed)
 
 
-def _with_useful_gradients(state: State, seed: int) -> Validated:
-    """With them, unless the values alone do as well."""
-    state = state.with_fit(blank_fit(state))
-    model = _model(state, seed)
-    if not are_doubted(model, seed):
-        return model
-    alone = _model(without_gradients(state), seed)
-    judged = replace(alone, residuals=on_same_runs(alone, model, seed))
-    return alone if are_useless(model, judged, seed) else model
-
-
-def _model(state: State, seed: int) -> Validated:
-    choice = chosen(state, spread_out(state.runs), seed)  # transforms, trend, axes and noises
-    state = conditioned(state.with_fit(choice.fit), seed)  # with dy weighed against y
-    model = validated(state, choice.optimism, seed)  # by predicting some runs from the others
-    return eased(model, seed)  # if all the runs want a milder warp than the blocks did
+def _best_reading(given: Runs, readings: list[Validated], seed: int) -> Validated:
+    if len(readings) == 1:
+        return readings[0]
+    charged = [
+        x.entered(x.name, for_overruling(given, x.state) | not_followed(witness(x.state, seed)))
+        for x in readings
+    ]
+    return best_of("How should the gradients be read?", charged, seed)

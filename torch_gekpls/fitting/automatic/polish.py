@@ -12,10 +12,9 @@ from ..likelihood.blocks import Blocks, along
 from ..likelihood.estimate import best_estimate
 from ..likelihood.priors import RUNS_PER_AXIS
 from ..likelihood.search import FEW_STEPS, MOST_SCALED_INPUTS, Search
-from .contest import Contest
-from .judging import Candidate, expected_on_sample
+from .contest import QUICK_ROWS, Contest
+from .judging import Candidate, on_sample
 
-_MOST_ROWS = 1300  # whose few steps take about as long as the rest of the fit
 _NEGLIGIBLE_AXIS = 1e-7  # the share of the largest precision that only round-off has (ridge)
 
 
@@ -27,7 +26,8 @@ def polished(contest: Contest, best: Candidate) -> Candidate:
     fit = stepped(contest, best.fit, axes, FEW_STEPS)
     if contest.sample is None:
         return replace(best, fit=fit)
-    return replace(best, fit=fit, expected_error=expected_on_sample(contest, fit, best.optimism))
+    score = on_sample(contest, best.score.name, fit, best.score.charges)
+    return replace(best, fit=fit, score=score)
 
 
 def _axes_that_matter(fit: Fit) -> int:
@@ -47,10 +47,8 @@ def _has_more_to_learn(contest: Contest, fit: Fit, axes: int) -> bool:
 
 
 def _is_quick(contest: Contest, axes: int) -> bool:
-    runs = contest.runs
-    has_slopes = runs.dy is not None and not contest.blank.input_transform.ignores_gradients
-    slopes = axes * has_slopes
-    return runs.X.shape[1] * (1 + slopes) <= _MOST_ROWS and slopes <= MOST_SCALED_INPUTS
+    slopes = axes * (contest.slots > 1)
+    return contest.runs.X.shape[1] * (1 + slopes) <= QUICK_ROWS and slopes <= MOST_SCALED_INPUTS
 
 
 def stepped(contest: Contest, fit: Fit, axes: int, steps: int) -> Fit:

@@ -7,10 +7,8 @@ import torch
 from ...data.outliers import DENSE_RUNS, without_absurd_runs, without_wild_gradients
 from ...data.runs import Runs
 from ...state.state import State
-from ...support.tensors import known_mean
 from .transforms.logarithms import likely_logarithms
 from .transforms.transform import Transform
-from .validation import Validated
 
 
 def without_failed_runs(state: State) -> State:
@@ -24,7 +22,7 @@ def without_wild(state: State) -> State:
     """With NaN for the gradients that seem wild, and their count in its fit."""
     runs, seen = state.runs, _in_likely_logarithms(state.runs)
     tame, wild = without_wild_gradients(seen, seen)
-    if runs.dy is None or tame.dy is None or not wild.any():
+    if runs.dy is None or tame.dy is None or tame is seen:
         return state
     runs = replace(runs, dy=runs.dy.masked_fill(tame.dy.isnan(), torch.nan))
     count = state.fit.choices.wild_gradients + wild
@@ -32,18 +30,14 @@ def without_wild(state: State) -> State:
 
 
 def _in_likely_logarithms(runs: Runs) -> Runs:
-    """An input that spans decades has true derivatives that are far steeper than is usual."""
-    return likely_logarithms(runs, Transform.identity(runs)).of_inputs().runs(runs)
+    """An input that spans decades has true derivatives that are far steeper than is usual.
+
+    The steepest have no say in this guess, since a logarithm would be taken just to hide them.
+    """
+    usual, _ = without_wild_gradients(runs, runs)
+    return likely_logarithms(usual, Transform.identity(runs)).of_inputs().runs(runs)
 
 
 def may_be_true(whole: State, tame: State) -> bool:
     """Among sparse runs, the gradient of a narrow peak looks as wild as a failed one."""
     return tame is not whole and whole.size.n < DENSE_RUNS
-
-
-def predicts_better(model: Validated, other: Validated, seed: int) -> bool:
-    """On all the runs, since a wild gradient may harm only its neighbours."""
-    ours, theirs = (
-        one.state.held_out_residuals(seed).inflated(one.optimism).errors for one in (model, other)
-    )
-    return bool(known_mean(ours.square() - theirs.square(), 1) < 0)

@@ -1,6 +1,6 @@
 """Takes a batch of trials and outputs apart into single problems, and joins their models."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ...kernels.network import Network
@@ -23,6 +23,13 @@ def each_alone(fit_one: Callable[[State], Validated], batch: State) -> Validated
     gradients = stacked([model.state.runs.dy for model in models])  # some may have been wild
     return Validated(
         batch.with_runs(replace(batch.runs, dy=gradients)).with_fit(stacked(fits)),
-        stacked([model.residuals for model in models]),
-        stacked([model.optimism for model in models]),
+        stacked([model.held_out for model in models]),
+        stacked([model.tuned_share for model in models]),
+        story=tuple(_stories(batch, models)),
     )
+
+
+def _stories(batch: State, models: list[Validated]) -> Iterator[str]:
+    for number, model in enumerate(models):
+        yield f"== The choices{batch.runs.layout.which(number)} =="
+        yield from model.story

@@ -1,20 +1,22 @@
 """Tells the user which derivatives were largely discounted, and the likely cause."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ...data.consistency import TOLERATED_FACTOR
+from ...data.consistency import TOLERATED_FACTOR, neighbours_votes
 from ...data.scaling import Scaling
 from ...state.state import State
 from ...support.reporting import listed
+from ...support.tensors import one_trial
 from .sparseness import SKILLED_ERROR, close_runs, is_resolved, miss_the_trend
-from .trust import LEAST_TRUST, PROBED_RUNS, agreement, compared_slopes, is_off
+from .trust import CONFIRMED_TRUST, LEAST_TRUST, PROBED_RUNS, agreement, compared_slopes, is_off
 
 _MENDED_TRUST = 0.8  # which a gain must restore, to count as a change of units
 _RANGE_TOLERANCE = 1.3  # by which the runs' range may fall short of the one that normalised them
 _JUMP_SHARE = 0.3  # of the values' spread that δ takes; the wing's biased adjoint leaves it 0.24
+_PROVING_DEVIATIONS = 2.0  # of a sign test, which chance passes once in 40 times
 _NAMED_SHARE = 0.1  # an input is named with this share of the worst one's fault
 _MOST_NAMES, _MOST_FITS = 12, 3  # that a message can hold and still be read
 _BIASED = "The adjoint is biased, or the values have jumps that gradients cannot see"
@@ -40,11 +42,13 @@ def trust_warning(state: State, held_out_error: Tensor) -> str | None:
 
     close = close_runs(state)
     are_wrong = is_resolved(state, held_out_error) | miss_the_trend(slopes, held_out_error)
-    are_wrong |= close.disagree
     messages = []
     for one, cause in doubted:
         which = state.runs.layout.which(one.trial)
-        if are_wrong[one.trial] or (one.is_mended() and held_out_error[one.trial] < SKILLED_ERROR):
+        seems_wrong = are_wrong[one.trial] or (
+            one.is_mended() and held_out_error[one.trial] < SKILLED_ERROR
+        )
+        if close.disagree[one.trial] or (seems_wrong and not one.has_unproven_gains()):
             messages.append(f"dy contradicts y{which}: {cause}")
         elif not close.agree[one.trial]:
             messages.append(_TOO_SPARSE.format(which=which, treatment=one.treatment()))
@@ -68,15 +72,34 @@ class _Diagnosis:
         trust = agreement(self.given * gains, self.fitted * (gains != 0))
         return bool(gains.any() and trust > _MENDED_TRUST)
 
+    def has_unproven_gains(self) -> bool:
+        """A gain may only make up for the model's form, so neighbouring runs must bear it out."""
+        gains, fit = self._gains, one_trial(self.state.fit.input_transform, self.trial)
+        if not gains.any() or not is_off(gains).any():
+            return False
+        runs = one_trial(self.state.runs, self.trial).sliced(slice(PROBED_RUNS))
+        as_given = replace(fit, gains=torch.ones_like(fit.gains)).runs(runs)
+        scaling = replace(one_trial(self.state.fit.scaling, self.trial), rotation=None)
+        points, values = scaling.inputs(as_given.X)[0], scaling.values(as_given.y)[0]
+        slopes = scaling.gradients(as_given)[0].nan_to_num(0.0)
+        if not slopes[:, is_off(gains)].any():  # zeros, which no gain changes
+            return False
+        votes = neighbours_votes(points, values, slopes, gains[None], torch.ones_like(gains))
+        return bool(votes < _PROVING_DEVIATIONS)
+
     def treatment(self) -> str:
         if not self._gains.any():
             return "ignored"
+        if is_off(self._gains).any():
+            return "rescaled, or in part ignored"
         return f"trusted to only {float(agreement(self.given, self.fitted)):.0%}"
 
     def cause(self) -> str | None:
         gains = self._gains
         if gains.any():
             return "; ".join(self._faults(gains, are_applied=True)) or None
+        if agreement(self.given, self.fitted) > CONFIRMED_TRUST:  # right, but not needed
+            return None
         # They were all ignored, but the model of the values may still show what is wrong.
         apparent = self._apparent_gains()
         if apparent is not None and (faults := self._faults(apparent, are_applied=False)):

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ...data.known_noise import value_weights
 from ...state.calibration import HeldOutResiduals
 from ...state.state import State
 from ...support.tensors import TINY, known_mean
@@ -37,8 +38,10 @@ def over_a_constant(state: State, residuals: HeldOutResiduals) -> Tensor:
     """(B,): the ratio of their held-out errors; zero where there is nothing to tell it by."""
     y, errors = state.runs.y, residuals.errors * state.fit.scaling.spread
     count = y.isfinite().sum(1)
-    variance = known_mean((y - y.nanmean(1, keepdim=True)).square(), 1)
-    ratio = (known_mean(errors.square(), 1) / variance.clamp_min(TINY)).sqrt()
+    weights = value_weights(state.runs, state.fit.scaling.spread)
+    variance = known_mean(weights * (y - y.nanmean(1, keepdim=True)).square(), 1)
+    weights = weights[:, state.observed_runs][:, : errors.shape[1]]
+    ratio = (known_mean(weights * errors.square(), 1) / variance.clamp_min(TINY)).sqrt()
     ratio = ratio * (count - 1) / count  # a constant that is fitted to the other runs misses more
     varies = variance.sqrt() > 1e-12 * y.nan_to_num(0.0).abs().amax(1)
     return ratio * (varies & (errors.isfinite().sum(1) >= LEAST_RUNS))

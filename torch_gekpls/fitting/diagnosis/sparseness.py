@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...data.neighbours import nearest
+from ...data.runs import Runs
 from ...state.calibration import HeldOutResiduals
 from ...state.state import State
 from ...support.tensors import TINY, take_rows
 from .. import LEAST_RUNS
 from .skill import over_a_constant
-from .trust import PROBED_RUNS, Slopes
+from .trust import NOISE_DEVIATIONS, PROBED_RUNS, Slopes
 
 # Held-out errors, over a constant's. Below the first, no quick part of any size is left. Above the
 # second, the values show no slopes that the gradients could be held against.
@@ -68,7 +70,19 @@ def close_runs(state: State) -> CloseRuns:
     claimed = ((near.dy + last.dy) * moves).where(moves != 0, 0.0).sum(-1) / 2
 
     counts = (gaps < _CLOSE) & (gaps > _COINCIDENT) & (rises + claimed).isfinite()
+    counts &= ~_is_within_noise(rises - claimed, moves, near, last)
     rises, claimed = ((x / gaps).where(counts, 0.0) for x in (rises, claimed))
     size = rises.norm(dim=1).maximum(claimed.norm(dim=1))
     disagree = (rises - claimed).norm(dim=1) > _TOLERATED_MISMATCH * size
     return CloseRuns(counts.any(1) & ~disagree, disagree)
+
+
+def _is_within_noise(misses: Tensor, moves: Tensor, *ends: Runs) -> Tensor:
+    """(B, r): such a pair of runs tells neither way."""
+    variance = torch.zeros_like(misses)
+    for runs in ends:
+        if runs.noise is not None:
+            variance = variance + runs.noise
+        if runs.gradient_noise is not None:
+            variance = variance + (runs.gradient_noise * (moves / 2).square()).sum(-1)
+    return misses.abs() < NOISE_DEVIATIONS * variance.sqrt()

@@ -9,6 +9,8 @@ from ...data.consistency import TOLERATED_FACTOR
 from ...state.state import State
 
 LEAST_TRUST = 0.5  # real adjoints that help reach 0.7
+CONFIRMED_TRUST = 0.95  # with which a model of the values alone shows gradients to be right
+NOISE_DEVIATIONS = 3.0  # which a normal error passes once in 370 times
 PROBED_RUNS = 200  # enough to tell a trust to a few per cent
 
 
@@ -36,6 +38,11 @@ def compared_slopes(state: State) -> Slopes:
     unit = fit.scaling.slope_unit()
     fitted = slopes * warp_slopes[..., None] * unit
     given = runs.dy / input_slopes * unit
+    if runs.gradient_noise is not None:  # a miss within the declared noise is no disagreement
+        gains = fit.input_transform.gains
+        gains = gains.where(gains != 0, 1.0)
+        room = NOISE_DEVIATIONS * runs.gradient_noise.sqrt() * (unit / input_slopes).abs()
+        given = given - (given - fitted / gains).clamp(-room, room)
     return Slopes(given.nan_to_num(0.0), fitted.masked_fill(given.isnan(), 0.0))
 
 
@@ -45,7 +52,9 @@ def gradient_trust(state: State) -> Tensor:
         return torch.ones_like(state.fit.calibration)
     given, fitted = compared_slopes(state)
     gains = state.fit.input_transform.gains
-    return agreement(given * gains, fitted) * gains.any(-1)[:, 0]
+    as_given = agreement(given, fitted)
+    if_ignored = as_given * (as_given > CONFIRMED_TRUST)
+    return agreement(given * gains, fitted).where(gains.any(-1)[:, 0], if_ignored)
 
 
 def agreement(given: Tensor, fitted: Tensor) -> Tensor:

@@ -121,6 +121,12 @@ class BlockDerivatives:
         changes = changes * self._unit[..., None]
         return Effect((changes * self._alpha[:, None]).sum((2, 3)), 0 * changes, changes)
 
+    def known_noise(self, changes: Tensor) -> Effect:
+        """Of P changes (·, P, slots, b) in the known variances."""
+        changes = changes / self.at.variance[..., None, None]
+        gradient = (changes * self._on_diagonal[:, None]).sum((2, 3)) / 2
+        return Effect(gradient, changes * self._alpha[:, None])
+
     def inputs(self, moves: Tensor, changes: Tensor) -> Effect:
         """Of one parameter for each input, which `moves` it (·, b, D) and `changes` the targets."""
         at, (gradient, _, on_targets) = self.at, self.targets(changes)

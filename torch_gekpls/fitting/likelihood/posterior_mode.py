@@ -70,12 +70,14 @@ def posterior_mode(
 
     tolerance = (_TOLERANCE * rows.to(vector.dtype)).clamp_min(_LEAST_TOLERANCE)
     optimizer = FisherScoring(vector, lower, upper, reach, tolerance)
-    for _ in range(steps):
-        optimizer.step(posterior)
-        if not optimizer.running.any():
-            break
+    with torch.inference_mode():  # which spares each of its many small operations some bookkeeping
+        for _ in range(steps):
+            optimizer.step(posterior)
+            if not optimizer.running.any():
+                break
     # Where there is no prior, a range is as good as one.
     vague, both = (upper - lower).clamp_min(1).pow(-2), moves[:, None] & moves[..., None]
     covariance = torch.linalg.inv_ex(optimizer.model.curvature * both + vague.diag_embed()).inverse
     covariance = (covariance * both).nan_to_num(0.0)
-    return Mode(named(optimizer.best), optimizer.model.value, widths, covariance, prior + vague)
+    best, loss = optimizer.best.clone(), optimizer.model.value.clone()  # which autograd may see
+    return Mode(named(best), loss, widths, covariance, prior + vague)

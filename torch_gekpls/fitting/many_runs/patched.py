@@ -36,7 +36,9 @@ def corrected(_: State, at_hand: State, pilot: Pilot, seed: int) -> State:
     witness = state.with_runs(state.runs.take(kept.exact_runs)).with_solver(exact)
     errors = state.held_out_residuals(seed, _CALIBRATION_RUNS)
     # Without held runs the errors are the exact model's own, which its search has seen.
-    errors = errors if len(kept.held_runs) else errors.inflated(pilot.optimism)
+    errors = (
+        errors if len(kept.held_runs) else errors.at_new_runs(pilot.tuned_share, pilot.exact_runs)
+    )
     return reported(state, errors, witness=witness)
 
 

@@ -33,7 +33,8 @@ class Pilot(NamedTuple):
     fit: Fit
     order: Tensor  # of the runs, whose first `exact_runs` the exact model has
     exact_runs: int
-    optimism: Tensor  # as in `Candidate`
+    tuned_share: Tensor  # as in `Validated`
+    story: tuple[str, ...]
 
 
 def few_runs(state: State) -> int:
@@ -54,7 +55,7 @@ def piloted(state: State, most: int, seed: int) -> Pilot:
         network = replace(network, weight=network.weight * trials)
         if (trials & (leads.over_most_runs > _DECISIVE_LEAD)).all():
             fit = replace(_of_all(state, exact).fit, network=network)
-            return Pilot(fit, order, count, exact.optimism)
+            return Pilot(fit, order, count, exact.tuned_share, exact.story)
 
     if count < most:
         order, exact = _exact_model(state, most, seed)
@@ -62,7 +63,7 @@ def piloted(state: State, most: int, seed: int) -> Pilot:
             network = network_of(_of_all(state, exact), trials, seed)
     if network is not None and trials.any():
         exact = weighed_in(exact, network, seed)
-    return Pilot(_of_all(state, exact).fit, order, most, exact.optimism)
+    return Pilot(_of_all(state, exact).fit, order, most, exact.tuned_share, exact.story)
 
 
 def _exact_model(state: State, count: int, seed: int) -> tuple[Tensor, Validated]:
@@ -78,6 +79,7 @@ def _exact_model(state: State, count: int, seed: int) -> tuple[Tensor, Validated
 
 def _model_of(state: State, sample: Tensor, seed: int) -> Validated:
     runs, conflicts = merge_duplicates(state.runs.take(sample))
+    conflicts = conflicts | state.conflicts.any(1, keepdim=True)  # which show noise on all the runs
     recipe = replace(state.recipe, fitter=Automatic(), solver=_solver_for(state, runs))
     blank = state.fit.choosing(runs_elsewhere=None)
     return best_kriging(State(recipe, runs, conflicts, blank), seed)

@@ -43,7 +43,7 @@ def training_data(
 ) -> Dataset:
     """Select and pair the columns. Runs that have no output are left out, or kept with NaN."""
     results = output_table or table
-    source = gradient_table or _holder(gradients, table, results)
+    source = gradient_table or holder(gradients, table, results)
     inputs, outputs = inputs or _default(table, "X"), outputs or _default(results, "y")
     if not gradients and gradient_table is None and _default(results, "dy"):
         source, gradients = results, ["dy"]
@@ -154,7 +154,7 @@ def _ids(table: Table, other: Table, shared: list[int]) -> list[int]:
     ]
 
 
-def _holder(gradients: Sequence[str], table: Table, results: Table) -> Table:
+def holder(gradients: Sequence[str], table: Table, results: Table) -> Table:
     """Gradients are sought beside the outputs first."""
     try:
         select(results, gradients)

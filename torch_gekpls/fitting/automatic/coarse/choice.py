@@ -1,86 +1,77 @@
-"""Whether to use a coarse model."""
+"""Whether to use a coarse model, and how."""
 
-from dataclasses import dataclass, replace
-
-from torch import Tensor
+import math
+from dataclasses import replace
 
 from ....data.observations import observe
-from ....state.fit import Fit
-from ....support.tensors import known_mean
+from ....support.tensors import TINY, known_mean
+from ...diagnosis.trust import is_off
 from ...likelihood.blocks import Blocks
-from ...likelihood.priors import EVIDENCE
 from ...likelihood.search import ModelSpec, Search
 from ..blank import blank_fit, free_spec
-from ..gradients.weighing import conditioned
-from ..validation import MARGIN, Validated, is_better, validated
-from .estimation import Coupled, Levels, coupled
+from ..charges import for_evidence, not_followed
+from ..gradients.weighing import weighed_and_solved
+from ..validation import Validated, best_of, witness
+from .estimation import Coupled, Levels, coupled, on_a_line
 
-_EVIDENCE_PER_ROW = 0.1  # a useless coarse model reached 0.07 by chance (wing, n=5)
-# Held-out errors of few runs are mostly chance. To overrule the likelihood they need a margin of
-# the first over the number of runs, and a model whose error is below the second (wing, n=5).
-_FEW_RUNS_MARGIN, _SKILLED_ERROR = 10.0, 0.5
-_UNEXPLAINED = 2.0  # two honest models differ by about their errors, and seldom by twice those
-
-
-@dataclass(frozen=True)
-class _Proposal:
-    found: Coupled
-    is_evident: Tensor  # (B,)
+_SKILLED_ERROR = 0.5  # of the values' spread
+# Two honest models differ by about their errors, but few runs tell those only roughly.
+_UNEXPLAINED = 4.0
+_LEAST_RUNS = 3  # to hold one out of a straight line; with fewer, the user's word is all there is
 
 
 def with_coarse_model(alone: Validated, seed: int) -> Validated:
-    """Where the runs bear it out, unless they clearly do better alone."""
     state = alone.state
     if state.coarse is None:
         return alone
-    gains = state.fit.input_transform.gains  # as the runs showed them by themselves
+    levels = Levels.of(state.runs, state.coarse)
+    # A gross gain is a fault that the runs have shown; a mild one only suited the model of those.
+    gains = state.fit.input_transform.gains
+    gains = gains.where(is_off(gains), 1.0)
     _, transform = state.coarse.design()
-    blank = replace(blank_fit(state), input_transform=replace(transform, gains=gains))
-    levels, spec = Levels.of(state.runs, state.coarse), free_spec(state)
-    proposal = _proposal(levels, blank, spec, seed)
-    found = proposal.found
-    if not (proposal.is_evident or found.belief.is_same_quantity):
-        return alone
-    both = validated(conditioned(state.with_fit(found.fit), seed), found.optimism, seed)
-    if proposal.is_evident and not _does_better_alone(alone, both):
-        return both
-    helps = is_better(both.residuals, alone.residuals) or _shows_what_runs_missed(
-        alone, both, levels
-    )
-    return both if found.belief.is_same_quantity and helps else alone
+    blank, spec = blank_fit(state), free_spec(state)
+    sloped = replace(blank, input_transform=replace(transform, gains=gains))
+    on_values = replace(blank, input_transform=replace(transform, gains=0 * gains))
+
+    found = {"with the coarse model": coupled(levels, sloped, spec, seed)}
+    if state.size.n < _LEAST_RUNS:
+        model = _solved(alone, found["with the coarse model"], seed)
+        return model.telling("There are too few fine runs to test the coarse model on.")
+    # Few runs can mislead the tuning. So can dy, at a feature that the coarse model misplaces.
+    found["a line from its values to the fine ones"] = on_a_line(levels, on_values, spec, seed)
+
+    rivals = []
+    for name, one in found.items():
+        model = _solved(alone, one, seed)
+        charges = for_evidence(_evidence(levels, one, spec, seed), state.size.n)
+        rivals.append(model.entered(name, charges | not_followed(witness(model.state, seed))))
+    charges = not_followed(witness(state, seed)) | _for_missed_feature(alone, rivals[-1], levels)
+    rivals.insert(0, alone.entered("the fine runs alone", charges))
+    return best_of("Does the coarse model help?", rivals, seed)
 
 
-def _proposal(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> _Proposal:
-    """The runs, transformed alike, must be clearly less likely without it."""
-    found = coupled(levels, blank, spec, seed)
+def _for_missed_feature(alone: Validated, line: Validated, levels: Levels) -> dict[str, float]:
+    """A coarse model that the runs bear out may show what lies between them, such as a shock.
+
+    The two then differ by far more than their errors, and that distance is the true error alone.
+    """
+    own, of_line = (math.sqrt(known_mean(x.held_out.errors.square(), 1)) for x in (alone, line))
+    X, spread = levels.guide.X, alone.state.fit.scaling.spread
+    first, second = (x.state.fit.scaling.user_values(x.state.warped_mean(X)) for x in (alone, line))
+    apart = float(((first - second) / spread).square().mean().sqrt())
+    if of_line > _SKILLED_ERROR or apart < _UNEXPLAINED * math.hypot(own, of_line):
+        return {}
+    return {"missed feature": math.log(apart / (own + TINY))}
+
+
+def _solved(alone: Validated, found: Coupled, seed: int) -> Validated:
+    model = weighed_and_solved(alone.state.with_fit(found.fit), found.tuned_share, seed)
+    return replace(model, story=alone.story)
+
+
+def _evidence(levels: Levels, found: Coupled, spec: ModelSpec, seed: int) -> float:
+    """By how much the runs, transformed alike, are less likely without the coarse model."""
     fit = found.fit
     whole = observe(fit.input_transform.runs(levels.fine), replace(fit.scaling, rotation=None))
     without = Search.afresh(whole, Blocks.of(whole, seed), replace(spec, levels=fit.levels))
-    is_contrary = fit.coupling.weight < 0
-    needed = _EVIDENCE_PER_ROW * without.rows + EVIDENCE * is_contrary
-    is_likelier = without.mode().loss - found.loss + found.belief.head_start > needed
-    return _Proposal(found, is_likelier & _counts_by_its_values(found, needed))
-
-
-def _counts_by_its_values(found: Coupled, needed: Tensor) -> Tensor:
-    """Its shapes alone can fit few runs by chance, so ρ must be significant too."""
-    return found.significance.square() > 2 * EVIDENCE + needed
-
-
-def _does_better_alone(alone: Validated, both: Validated) -> Tensor:
-    margin = MARGIN + _FEW_RUNS_MARGIN / alone.state.size.n
-    has_skill = known_mean(alone.residuals.errors.square(), 1) < _SKILLED_ERROR**2
-    return has_skill & is_better(alone.residuals, both.residuals, margin)
-
-
-def _shows_what_runs_missed(alone: Validated, both: Validated, levels: Levels) -> Tensor:
-    """Whether the two differ by far more than their errors, as at a shock between the runs."""
-
-    def predicted(model: Validated) -> Tensor:
-        fit = model.state.fit
-        own = model.state.mean.values(fit.inputs(levels.guide.X))
-        return fit.scaling.unwarp(own + fit.coupling.values(levels.guide.y))[0]
-
-    apart = (predicted(both) - predicted(alone)).square().mean(1)
-    errors = sum(known_mean(model.residuals.errors.square(), 1) for model in (alone, both))
-    return apart > _UNEXPLAINED**2 * errors
+    return float(without.mode().loss - found.loss)

@@ -6,6 +6,7 @@ and, through its gradients, the guesses at the metric.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,11 +26,13 @@ from ...likelihood.estimate import estimate_at
 from ...likelihood.priors import EVIDENCE, RANGES, RUNS_PER_AXIS
 from ...likelihood.pruning import pruned
 from ...likelihood.search import ModelSpec, Search
-from ..judging import optimism_of
+from ..charges import for_tuning
 from ..trends import plausible_trends
-from .prior import Belief, belief, weight_of_one, with_usual_correction
+from .prior import CORRECTION_SIZE, believed_weight, weight_of_one, with_usual_correction
 
 _POWERS = (0.5, 1.0, 1.5, 2.0)  # one is the logarithm, and two nears a reciprocal (fuel burn)
+_ALWAYS_FITTED = ("variance", "noise", "shapes")  # the last two only if there is a choice
+_TUNED_PART = 0.75  # of the error; the search cannot flatter what the coarse model itself misses
 _GUIDING_RUNS = 300  # of the coarse model's own, which are enough to shape the metric
 
 
@@ -38,9 +41,7 @@ class Coupled:
     fit: Fit
     loss: Tensor  # (B,), of the warped runs
     jacobian: Tensor  # of the warp, as a logarithm
-    significance: Tensor  # ρ over its standard error
-    belief: Belief
-    optimism: Tensor  # as in `Candidate`
+    tuned_share: Tensor  # as in `Validated`
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,15 @@ def coupled(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> Coupled:
     return best
 
 
-def _estimated(levels: Levels, power: float, blank: Fit, spec: ModelSpec, seed: int) -> Coupled:
+def on_a_line(levels: Levels, blank: Fit, spec: ModelSpec, seed: int) -> Coupled:
+    """A constant and ρ, and a correction of the usual shape. So next to nothing is tuned."""
+    spec = replace(spec, noises=spec.required, matern_share=torch.ones_like(blank.matern_share))
+    return _estimated(levels, 0.0, blank, spec, seed, is_tuned=False)
+
+
+def _estimated(
+    levels: Levels, power: float, blank: Fit, spec: ModelSpec, seed: int, is_tuned: bool = True
+) -> Coupled:
     """With both levels warped so that their slopes fall as `|y|` to this power."""
     transform = blank.input_transform
     fine = transform.runs(levels.fine)
@@ -93,16 +102,20 @@ def _estimated(levels: Levels, power: float, blank: Fit, spec: ModelSpec, seed: 
     term = term * unit[:, None, None]
     left = whole.less(rough_weight[:, None, None] * term)
 
-    spec = replace(spec, levels=_trend_levels(left))
+    spec = replace(spec, levels=_trend_levels(left) * is_tuned)
     guide = None
     if _needs_a_guide(fine):
         sloped = replace(transform, gains=torch.ones_like(transform.gains))
         guide = coupling.observed(levels.guide, sloped, scaling)
     blocks = Blocks.of(whole, seed)
     search = Search.with_term(left, blocks, spec, replace(whole, targets=term), guide)
-    mode = search.mode()
+    if is_tuned:
+        mode = search.mode()
+    else:
+        search = replace(search, free={name: search.free[name] for name in _ALWAYS_FITTED})
+        mode = search.mode(search.start_at(CORRECTION_SIZE))
     parameters, at = pruned(search, mode.parameters)
-    optimism = optimism_of(mode.spent_freedom + 1, at)
+    tuned_share = (_TUNED_PART * is_tuned * mode.spent_freedom + 1) / blocks.total(at.freedom)
 
     if (is_unseen := _leaves_no_freedom(at)).any():
         parameters = with_usual_correction(parameters, rough_weight * unit, is_unseen)
@@ -110,20 +123,19 @@ def _estimated(levels: Levels, power: float, blank: Fit, spec: ModelSpec, seed: 
     change, precision = _last_coefficient(at)
     weight = rough_weight + change
     one = weight_of_one(coupling, scaling, levels.coarse.y, fine.y)
-    believed = belief(weight * unit, optimism * unit.square() / precision, one)
+    variance = unit.square() / precision * math.exp(2 * for_tuning(float(tuned_share))["tuning"])
+    believed = believed_weight(weight * unit, variance, one)
     fit = replace(
         blank,
         scaling=replace(scaling, rotation=blank.scaling.rotation),
-        coupling=replace(coupling, weight=believed.weight),
+        coupling=replace(coupling, weight=believed),
         levels=spec.levels,
     )
     return Coupled(
         fit=estimate_at(search, parameters).applied(fit),
         loss=mode.loss,
         jacobian=_jacobian(at, scaling, fine.y),
-        significance=weight * precision.sqrt(),
-        belief=believed,
-        optimism=optimism,
+        tuned_share=tuned_share,
     )
 
 

@@ -31,6 +31,7 @@ class GradientConditional:
     mean: Tensor  # (B, n)
     covariance: Tensor  # (B, n, n), called C
     shapes: Tensor  # (B, 3, d): guesses at δ's precision
+    known_noise: Tensor  # (B, n), of the values
 
     @classmethod
     def exact(cls, observations: Observations, process: Process, slopes: SlopeFactor) -> Self:
@@ -70,7 +71,8 @@ class GradientConditional:
         shapes = torch.stack([process.precision, energy, torch.ones_like(energy)], 1)
         extent = (shapes * points.var(1, correction=0)[:, None]).sum(-1, keepdim=True)
         shapes = (shapes / extent).where(extent > TINY, 1.0)
-        return cls(points, seen, sample.targets[:, 0], mean * seen, covariance, shapes)
+        noise = torch.zeros_like(mean) if sample.noise is None else sample.noise[:, 0] * seen
+        return cls(points, seen, sample.targets[:, 0], mean * seen, covariance, shapes, noise)
 
     def centred(self, values: Tensor) -> Tensor:
         return (values - known_mean(values.where(self.seen, torch.nan), 1)[:, None]) * self.seen

@@ -73,7 +73,9 @@ class DiscrepancyLikelihood:
         white = parts.noise.expand_as(data.mean).diag_embed()
         terms = torch.stack([parts.scale[..., None] * data.covariance, white, k0], 1)
         changes = torch.cat([terms, -k1[:, None] * s], 1) * both_seen  # ∂K, (B, 6, n, n)
-        covariance = changes[:, :3].sum(1) + (_LEAST_MISFIT * data.seen).diag_embed()
+        covariance = (
+            changes[:, :3].sum(1) + (_LEAST_MISFIT * data.seen + data.known_noise).diag_embed()
+        )
         factor = relative_cholesky(covariance, BASE_NUGGET)
 
         # β has a flat prior, so its column is projected out of the others.

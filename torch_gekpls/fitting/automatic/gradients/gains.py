@@ -11,12 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....data.consistency import neighbours_votes
 from ....data.folds import shuffled_runs
 from ....data.neighbours import nearest
 from ....data.observations import Observations
 from ....data.runs import Runs
 from ....data.scaling import Scaling
+from ....state.state import State
 from ....support.tensors import TINY
+from ...diagnosis.trust import is_off
+from ...likelihood.blocks import Blocks
+from ..transforms.search import guessed_transform
 from ..transforms.transform import Transform
 from .conditional import WEIGHED_VALUES
 
@@ -26,7 +31,6 @@ _UNLIKE_SHARE = 0.1  # of an input's effect that no gain explains, for its deriv
 _MOST_FAULTS = 8  # more are no single faults
 _SPARE_VALUES = 3  # that a fault must leave over, to be judged by
 
-_VOTES_PER_RUN = 3  # its nearest neighbours, between which the rule is most nearly exact
 _REFUTING_DEVIATIONS = 3.0  # of a sign test, which chance passes once in 700 times
 
 
@@ -40,6 +44,28 @@ class _Fault(NamedTuple):
     axis: int
     columns: Tensor  # (n, 1) for a gain of its own; (n, 3) if its effect is a quadratic instead
     cost: float
+
+
+def mended_gains(state: State, found: Tensor) -> dict[str, Tensor]:
+    """Readings of the derivatives that are worth a try, by name, as factors (B, 1, d).
+
+    `found` are those of a model that was searched with the derivatives as given.
+    """
+    runs = state.runs
+    assert runs.dy is not None
+    is_projected = Blocks.of(state.observations, 0).is_projected
+    gains = proposed_gains(runs, guessed_transform(runs, Transform.identity(runs), is_projected))
+    gains = gains.masked_fill(runs.dy.isnan().all(1, keepdim=True), 1.0)
+    # Zeros for no derivative are the usual fault, and may make sound derivatives look wrong too.
+    are_blank = (gains == 0) & ~runs.dy.nan_to_num(0.0).any(1, keepdim=True)
+    without_blanks = (~are_blank).to(gains.dtype)
+    readings = {"dy without its columns of zeros": without_blanks} if are_blank.any() else {}
+    if not gains.equal(without_blanks):
+        readings["dy with some inputs' derivatives mended"] = gains
+    # The settings that suit wrong derivatives do not suit them once they are mended.
+    if is_off(found).any() and not _rounded(gains / found).eq(1).all():
+        readings["dy with one factor on all"] = _rounded(found)
+    return readings
 
 
 def proposed_gains(runs: Runs, transform: Transform) -> Tensor:
@@ -90,12 +116,9 @@ def _are_refuted(gains: Tensor, points: Tensor, values: Tensor, slopes: Tensor) 
 
     A true fault is in every run. But a few runs on a shock can set a least-squares gain (airfoil).
     """
-    others = nearest(points[None], points[None], _VOTES_PER_RUN + 1)[1][0, :, 1:]
-    rises = (slopes[others] + slopes[:, None]) * (points[others] - points[:, None]) / 2
-    misses = (values[others] - values[:, None] - rises @ gains)[..., None]
-    misses_as_given = misses + rises * (gains - 1)
-    votes = (misses.abs() - misses_as_given.abs()).sign().sum(1)  # (n, d)
-    return votes.sum(0) > _REFUTING_DEVIATIONS * votes.norm(dim=0)
+    each_as_given = gains + (1 - gains).diag()
+    votes = neighbours_votes(points, values, slopes, each_as_given, gains)
+    return votes > _REFUTING_DEVIATIONS
 
 
 def _common_units(widths: Tensor) -> list[Tensor]:

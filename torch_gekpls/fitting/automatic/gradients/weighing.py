@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ....data.duplicates import required_noise
 from ....solvers.dense import Dense, DenseSolver
 from ....solvers.process import MOST_VARIANCE, ON_VALUES
 from ....solvers.slope_factor import SlopeFactor
@@ -15,6 +14,10 @@ from ....support.tensors import map_tensors
 from ... import LEAST_RUNS
 from ...likelihood.posterior_mode import Mode, posterior_mode
 from ...likelihood.priors import EVIDENCE, OFF, RANGES, RUNS_PER_AXIS
+from ..blank import free_spec
+from ..charges import CHANGE
+from ..contest import QUICK_ROWS
+from ..validation import Validated, best_of, validated
 from .conditional import GradientConditional
 from .discrepancy import DiscrepancyLikelihood, Parts
 from .gains import FAULT_EVIDENCE
@@ -22,18 +25,24 @@ from .gains import FAULT_EVIDENCE
 # Three nested models.
 _AGREED, _WITH_GAIN, _WITH_DISCREPANCY = range(3)
 _NEEDED_EVIDENCE = (0.0, FAULT_EVIDENCE / 2, FAULT_EVIDENCE / 2 + EVIDENCE)
-_FACTORISED_ROWS = 1300  # up to which a factor is quick even beside the matrix-free solver
 _AGREEMENT = 3e-5  # values that the gradients give to within this leave only round-off to explain
 _MOST_DISCREPANCY = 1e6  # δ's variance over f's, so that f stays above δ's round-off
-_BORNE_OUT = 0.97  # of the held-out error; two iterations that have settled differ by less
 
 
-def conditioned(state: State, seed: int) -> State:
+def weighed_and_solved(state: State, tuned_share: Tensor, seed: int) -> Validated:
     if state.size.slots == 1 or state.size.n < LEAST_RUNS:
-        return state
-    if isinstance(state.backend, Dense) or state.size.rows <= _FACTORISED_ROWS:
-        return _by_factor(state)
-    return _by_iteration(state, seed)
+        return validated(state, tuned_share, seed)
+    if isinstance(state.backend, Dense) or state.size.rows <= QUICK_ROWS:
+        return validated(_by_factor(state), tuned_share, seed)
+
+    model = validated(state, tuned_share, seed)
+    fit = weighed(state, GradientConditional.iterated(state.observations, state.fit.process()))
+    if fit is state.fit:
+        return model
+    # Without C, the integral's own error can pass for a gain and δ, so the likelihood is no proof.
+    rival = validated(state.with_fit(fit), tuned_share, seed)
+    rivals = model.entered("they agree"), rival.entered("they differ by a gain or a bias", CHANGE)
+    return best_of("Do the gradients agree with the values?", rivals, seed)
 
 
 def _by_factor(state: State) -> State:
@@ -47,35 +56,17 @@ def _by_factor(state: State) -> State:
     return state.with_solver(DenseSolver.after(slopes, state.observations, state.fit.process()))
 
 
-def _by_iteration(state: State, seed: int) -> State:
-    fit = weighed(state, GradientConditional.iterated(state.observations, state.fit.process()))
-    if fit is state.fit:
-        return state
-    rival = state.with_fit(fit)
-    return rival if _is_borne_out(state, rival, seed) else state
-
-
-def _is_borne_out(state: State, rival: State, seed: int) -> Tensor:
-    """Without C, the integral's own error can pass for a gain and δ (peak, d=16, n=600)."""
-    return _fold_error(rival, seed) < _BORNE_OUT * _fold_error(state, seed)
-
-
-def _fold_error(state: State, seed: int) -> Tensor:
-    (fold,) = state.folds(seed).holding(1)
-    return fold.errors.abs().nanmean(1)
-
-
 def weighed(state: State, data: GradientConditional) -> Fit:
     """The state's fit, with a gain or with that and δ, if there is evidence for them."""
     disagree = data.mean_square(data.centred(data.values - data.mean)) > _AGREEMENT**2
     if not disagree:
         return state.fit
-    is_noisy = bool(required_noise(state.conflicts)[0, ON_VALUES])
+    is_noisy = bool(free_spec(state).required[0, ON_VALUES])
     return _with_likeliest_model(state.fit, data, is_noisy)
 
 
 def _with_likeliest_model(fit: Fit, data: GradientConditional, is_noisy: bool) -> Fit:
-    """The three models are searched as one batch. `is_noisy` is known from repeated runs."""
+    """The three models are searched as one batch. `is_noisy` is known beforehand."""
     models = torch.arange(3, device=data.points.device)
     thrice = map_tensors(data, lambda tensor: torch.cat([tensor] * 3))
     likelihood = DiscrepancyLikelihood(thrice, has_gain=models >= _WITH_GAIN)

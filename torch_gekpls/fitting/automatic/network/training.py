@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ....data.known_noise import reliability
 from ....data.observations import Observations
 from ....data.warping import Warp
 from ....kernels.network import Network
@@ -133,7 +134,12 @@ def _table(
         sizes = slopes.norm(dim=-1, keepdim=True)
         usual = known_median(sizes.where(sizes > 0, torch.nan), 1)[:, None].nan_to_num(1.0)
         units = units / ((sizes * usual).sqrt() + 0.3 * usual)
-    parts = points, targets[..., :1] - level, seen[..., :1], GRADIENT_WEIGHT * sloped, slopes, units
+    on_values, on_gradients = seen[..., :1].to(targets.dtype), GRADIENT_WEIGHT * sloped
+    if observations.noise is not None:  # the loss is nearly absolute, so it takes their roots
+        noise = observations.noise.mT.nan_to_num(0.0)
+        on_values = on_values * reliability(noise[..., :1]).sqrt()
+        on_gradients = on_gradients * reliability(noise[..., 1:].sum(-1, keepdim=True)).sqrt()
+    parts = points, targets[..., :1] - level, on_values, on_gradients, slopes, units
     return torch.cat([part.float() for part in parts], -1), [part.shape[-1] for part in parts]
 
 

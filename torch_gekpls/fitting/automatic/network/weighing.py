@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ....data.known_noise import value_weights
 from ....data.sources import results
 from ....data.warping import Warp
 from ....kernels.network import Network, folds
@@ -32,11 +33,15 @@ _ENSEMBLE_GAIN = 1.3  # on the best weight for one member, whose own scatter shr
 
 
 def with_network(model: Validated, seed: int) -> Validated:
-    """With as much of one as helps, in the trials where one is worth trying."""
+    """With as much of one as helps, if one is worth trying."""
     trials = is_promising(model.state, model.residuals.errors)
     if not trials.any():
         return model
-    return weighed_in(model, network_of(model.state, trials, seed), seed)
+    model = weighed_in(model, network_of(model.state, trials, seed), seed)
+    weight = float(model.state.fit.network.weight)
+    return model.telling(
+        f"A network was trained. Held-out runs are predicted best with {weight:.0%} of it."
+    )
 
 
 def may_try(state: State) -> bool:
@@ -92,16 +97,15 @@ def weighed_in(model: Validated, network: Network, seed: int) -> Validated:
     whole = state.changed(network=network)
     (without, left), variance = state.held_out_with([whole], seed, _JUDGED_RUNS)
     unseen = network.unseen_errors(state.observations.sites.points, state.runs.X)
-    weight = best_weight(without, left + _UNSEEN_SHARE * unseen) * network.weight
+    counts = value_weights(state.runs, state.fit.scaling.spread).sqrt()
+    weight = best_weight(counts * without, counts * (left + _UNSEEN_SHARE * unseen))
+    weight = weight * network.weight
     errors = without.lerp(left, weight[:, None])
     if weight.any():
         fit = where_trials(weight > 0, resolving(state, errors), state.fit)
         state = state.retargeted(replace(fit, network=replace(network, weight=weight)))
-    residuals = state.residuals(errors, variance)
-    residuals = where_trials(
-        network.weight > 0, residuals.inflated(model.optimism), model.residuals
-    )
-    return Validated(state, residuals, model.optimism)
+    held_out = where_trials(network.weight > 0, state.residuals(errors, variance), model.held_out)
+    return replace(model, state=state, held_out=held_out)
 
 
 def best_weight(without: Tensor, whole: Tensor) -> Tensor:

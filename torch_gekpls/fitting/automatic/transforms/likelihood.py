@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ....data.input_transform import InputTransform
+from ....data.observations import Observations
 from ....data.runs import Runs
 from ....data.scaling import Scaling
 from ....data.warping import Warp
@@ -107,7 +108,8 @@ class TransformLikelihood:
 
         targets = torch.cat([values.value, (plain.targets * logs.exp())[:, 1:]], 1)
         sites = replace(plain.sites, points=points)
-        seen = along(replace(plain, sites=sites, targets=targets * sites.mask()), self._search.span)
+        noise = None if plain.noise is None else plain.noise * (2 * logs).exp()
+        seen = along(Observations(sites, targets * sites.mask(), noise), self._search.span)
         # In a projected block, every row of a run has the same factor.
         jacobian = data.blocks.total((logs[:, : seen.sites.slots] * seen.sites.mask()).sum((1, 2)))
         return _Transformed(
@@ -147,25 +149,28 @@ class TransformLikelihood:
 
 
 def _effect(name: str, here: _Transformed, own: BlockDerivatives) -> Effect:
-    """Of one group of the transform's parameters, through the rows and through the Jacobian."""
+    """Of one group of the transform's parameters: on the rows, their noise and the Jacobian."""
     observations = here.at.data.observations
-    targets, seen = observations.targets, observations.sites.mask()
+    rates = _log_factor_rates(name, here) * observations.sites.mask()[:, None]
+    changes = rates * observations.targets[:, None]
     if name == "tilt":
-        on_slopes = here.log_slopes_by_tilt * targets[:, 1:]
-        effect = own.targets(torch.cat([here.values_by_tilt * seen[:, :1], on_slopes], 1)[:, None])
-        on_jacobian = (here.log_slopes_by_tilt * seen).sum((1, 2))[:, None]
-    elif name == "gain":
-        effect = own.targets(pad(targets[:, None, 1:], (0, 0, 1, 0)))
-        on_jacobian = seen[:, 1:].sum((1, 2))[:, None]
-    else:
-        changes, on_jacobian = _of_each_input(here.log_slopes_by_power.mT, targets, seen)
-        effect = own.inputs(here.points_by_power, changes)
-    return effect._replace(gradient=effect.gradient - on_jacobian)
+        changes[:, 0, :1] = here.values_by_tilt * observations.sites.mask()[:, :1]
+    effect = own.inputs(here.points_by_power, changes) if name == "powers" else own.targets(changes)
+    effect = effect._replace(gradient=effect.gradient - rates.sum((2, 3)))
+    if observations.noise is None:
+        return effect
+    by_noise = own.known_noise(2 * rates * observations.noise[:, None])
+    gradient, on_fitted = effect.gradient + by_noise.gradient, effect.on_fitted + by_noise.on_fitted
+    return Effect(gradient, on_fitted, effect.on_targets)
 
 
-def _of_each_input(logs: Tensor, targets: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """How the targets and the Jacobian change, if each input's derivatives grow by `logs`."""
+def _log_factor_rates(name: str, here: _Transformed) -> Tensor:
+    """(·, P, slots, b): how fast each parameter grows the logarithm of each row's factor."""
+    targets = here.at.data.observations.targets
+    if name == "tilt":
+        return here.log_slopes_by_tilt.expand_as(targets)[:, None]
+    if name == "gain":
+        return pad(torch.ones_like(targets[:, None, 1:]), (0, 0, 1, 0))
     if targets.shape[1] == 1:
-        return torch.zeros_like(logs[:, :, None]), torch.zeros_like(logs[..., 0])
-    changes = (logs * targets[:, 1:]).mT.diag_embed().permute(0, 2, 3, 1)
-    return pad(changes, (0, 0, 1, 0)), (logs * seen[:, 1:]).sum(-1)
+        return torch.zeros_like(here.log_slopes_by_power.mT[:, :, None])
+    return pad(here.log_slopes_by_power.diag_embed().permute(0, 2, 3, 1), (0, 0, 1, 0))

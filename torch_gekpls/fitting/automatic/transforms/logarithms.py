@@ -26,7 +26,7 @@ class _Evidence(NamedTuple):
 def likely_logarithms(runs: Runs, given: Transform) -> Transform:
     """Where a search starts, since the likelihood of a power can have a mode at either end."""
     if not _has_slopes(runs, given):  # nothing speaks against a power law
-        return replace(given, powers=(given.floors == 0).double(), tilt=_logarithms_tilt(runs))
+        return replace(given, powers=(given.floors == 0).double(), tilt=logarithms_tilt(runs))
     evidence = _evidence(runs, given)
     return _with_logarithms(given, evidence, -_benefit_of_the_doubt(evidence))
 
@@ -59,7 +59,7 @@ def _with_logarithms(given: Transform, evidence: _Evidence, needed: Tensor) -> T
     return replace(given, powers=(~logged).double()[:, None], tilt=evidence.tilt)
 
 
-def _logarithms_tilt(runs: Runs) -> Tensor:
+def logarithms_tilt(runs: Runs) -> Tensor:
     """(B,): the tilt at which the warp is `log |y|`; zero for an output that changes its sign."""
     size, sign = runs.y.abs(), runs.y.nanmean(1).sign()
     keeps_its_sign = ~(runs.y * sign[:, None] <= 0).any(1)
@@ -70,7 +70,7 @@ def _logarithms_tilt(runs: Runs) -> Tensor:
 
 def _evidence(runs: Runs, given: Transform) -> _Evidence:
     assert runs.dy is not None
-    tilt = _logarithms_tilt(runs)
+    tilt = logarithms_tilt(runs)
     # A logarithm multiplies a derivative by |x|, or divides it by |y|.
     by_input = runs.X.abs().maximum(given.floors.abs()).where(given.floors != 0, 1.0)
     by_output = 1 / runs.y.abs().where(tilt[:, None] != 0, 1.0)

@@ -1,6 +1,7 @@
-"""Searches the transforms together with the process, and keeps those that have evidence."""
+"""Searches the transforms together with the process, and simplifies what it can."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,11 +12,10 @@ from ...likelihood.posterior_mode import Mode, Named, posterior_mode
 from ...likelihood.priors import EVIDENCE, EVIDENCE_PER_ROW
 from ...likelihood.search import Search, best_start
 from ..contest import Contest
-from ..judging import Searched
 from ..region import declared_logarithms
 from ..trends import ROWS_PER_TERM
 from .likelihood import TransformLikelihood
-from .logarithms import evident_logarithms, likely_logarithms
+from .logarithms import evident_logarithms, likely_logarithms, logarithms_tilt
 from .transform import Transform, may_warp
 
 _RESOLUTION = 0.02  # a power, tilt or gain this near its plain value has only met round-off
@@ -23,24 +23,16 @@ _RESOLUTION = 0.02  # a power, tilt or gain this near its plain value has only m
 _SIMPLE_VALUES = (("tilt", 0), ("gain", 0), ("powers", 0), ("powers", 1))
 
 
-@dataclass(frozen=True)
-class Proposal:
-    transform: Transform
-    parameters: Named  # of the process under it
-    is_evident: Tensor  # (B,): whether it is worth a candidate of its own
-    evidence_per_row: Tensor  # (B,); zero where the likelihoods do not compare
-
-
-def guessed_transform(contest: Contest) -> Transform:
+def guessed_transform(runs: Runs, given: Transform, is_projected: bool) -> Transform:
     """Projected blocks cannot move a power, since that would move their span."""
-    guess = evident_logarithms if contest.blocks.is_projected else likely_logarithms
-    found = guess(contest.runs, contest.as_given())
-    is_declared = declared_logarithms(contest.runs) & (found.floors != 0)
+    found = (evident_logarithms if is_projected else likely_logarithms)(runs, given)
+    is_declared = declared_logarithms(runs) & (found.floors != 0)
     return replace(found, powers=found.powers.masked_fill(is_declared, 0.0))
 
 
-def likeliest_transform(contest: Contest, untransformed: Searched) -> Proposal:
-    start = _starting_transform(contest, untransformed)
+def likeliest_transform(contest: Contest, untransformed: Mode) -> tuple[Transform, Named]:
+    """With the parameters of the process under it."""
+    start = _starting_transform(contest)
     search = contest.search(start)
     free = free_parameters(contest.runs, start, search)
     likelihood = TransformLikelihood(contest.runs, start, search, free)
@@ -48,34 +40,34 @@ def likeliest_transform(contest: Contest, untransformed: Searched) -> Proposal:
     mode = posterior_mode(likelihood, first, search.free | free, search.rows, search.ranges)
 
     needed = EVIDENCE + EVIDENCE_PER_ROW * search.rows
-    best = _simplified(mode, needed[:, None])
-    log_gains = best["gain"][:, None]
-    powers = best["powers"].clamp(0, 1)[:, None]
-    found = Transform(start.floors, powers, start.gains * log_gains.exp(), best["tilt"][:, 0])
-
-    changes = found.count + (log_gains != 0).any(-1)[:, 0]
-    evidence = untransformed.loss - mode.loss
-    is_evident = _is_likelier(evidence, needed, changes)
-    if search.span is not None:  # other powers have another span, so the losses do not compare
-        has_powers = (powers != 1).any(-1)[:, 0]
-        is_evident |= has_powers
-        evidence = evidence.masked_fill(has_powers, 0.0)
+    # A gain that was fitted before is no simpler than one beside it.
+    has_simple_gain = bool((start.gains == start.gains.sign()).all())
+    simple = [pair for pair in _SIMPLE_VALUES if has_simple_gain or pair[0] != "gain"]
+    best = _simplified(mode, simple, needed[:, None])
+    gains = start.gains * best["gain"][:, None].exp()
+    found = Transform(start.floors, best["powers"].clamp(0, 1)[:, None], gains, best["tilt"][:, 0])
     parameters = {name: mode.parameters[name] for name in untransformed.parameters}
-    return Proposal(found, parameters, is_evident & (changes > 0), evidence / search.rows)
+
+    evidence = float(untransformed.loss - mode.loss - needed)
+    is_credible = _is_credible(contest.runs, found, int(search.rows), evidence)
+    return (found if is_credible else contest.as_given()), parameters
 
 
-def _is_likelier(evidence: Tensor, needed: Tensor, changes: Tensor) -> Tensor:
-    """A transform may extrapolate badly, so it needs more than any other parameter."""
-    return evidence > needed + EVIDENCE * changes
+def _is_credible(runs: Runs, found: Transform, rows: int, evidence: float) -> bool:
+    """A few rows may meet some transform by chance, held-out ones too. Then it needs evidence."""
+    changes = int(found.count)
+    is_logarithm = found.tilt != 0 and (found.tilt - logarithms_tilt(runs)).abs() < _RESOLUTION
+    tuned = found.free_count - int(is_logarithm)
+    spare = rows - (runs.X.shape[-1] + 1) - tuned  # with none, it can make the rows meet a plane
+    if spare >= ROWS_PER_TERM or rows >= ROWS_PER_TERM * (changes + 2):
+        return True
+    return spare > 0 and evidence > EVIDENCE * changes
 
 
-def _starting_transform(contest: Contest, untransformed: Searched) -> Transform:
+def _starting_transform(contest: Contest) -> Transform:
     """A warp by itself has one mode, which the search finds from the untransformed fit."""
-    guess = guessed_transform(contest)
-    has_logarithms = (guess.powers != 1).any(-1)[:, 0]
-    return replace(
-        guess, gains=untransformed.candidate.transform.gains, tilt=guess.tilt * has_logarithms
-    )
+    guess = guessed_transform(contest.runs, contest.as_given(), contest.blocks.is_projected)
+    return guess if (guess.powers != 1).any() else contest.as_given()
 
 
 def free_parameters(runs: Runs, start: Transform, search: Search) -> dict[str, Tensor]:
@@ -84,7 +76,7 @@ def free_parameters(runs: Runs, start: Transform, search: Search) -> dict[str, T
     varies = y.nan_to_num(-torch.inf).amax(1) > y.nan_to_num(torch.inf).amin(1)
     seen = search.data.observations.sites.mask()
     has_slopes = search.data.blocks.total(seen[:, 1:].sum((1, 2))) > 0
-    free = {"tilt": (may_warp(runs) & varies)[:, None], "gain": has_slopes[:, None]}
+    free = {"tilt": (may_warp(runs) & varies)[:, None], "gain": (has_slopes & varies)[:, None]}
     if "scales" in search.free:  # or else the blocks say too little of single inputs
         has_rows = search.rows[:, None] >= ROWS_PER_TERM * runs.X.shape[-1]
         free["powers"] = (start.floors[:, 0] != 0) & has_rows
@@ -92,7 +84,7 @@ def free_parameters(runs: Runs, start: Transform, search: Search) -> dict[str, T
 
 
 def _first_parameters(
-    likelihood: TransformLikelihood, search: Search, start: Transform, untransformed: Searched
+    likelihood: TransformLikelihood, search: Search, start: Transform, untransformed: Mode
 ) -> Named:
     """The untransformed fit's, but a new start where logarithms make it another function."""
     own = {"powers": start.powers[:, 0], "tilt": start.tilt[:, None]}
@@ -104,7 +96,7 @@ def _first_parameters(
     return smooth
 
 
-def _simplified(mode: Mode, evidence: Tensor) -> Named:
+def _simplified(mode: Mode, simple: Sequence[tuple[str, int]], evidence: Tensor) -> Named:
     """With no tilt or gain, and a power of one or else zero, wherever the posterior allows.
 
     The others then move to their mean given those, under Laplace's approximation.
@@ -112,7 +104,7 @@ def _simplified(mode: Mode, evidence: Tensor) -> Named:
     own = mode.parameters
     variances = mode.split(mode.covariance.diagonal(0, 1, 2))
     targets = {name: torch.full_like(own[name], torch.nan) for name in mode.widths}
-    for name, value in _SIMPLE_VALUES:
+    for name, value in simple:
         if name in targets:
             is_plausible = (own[name] - value).square() <= 2 * evidence * variances[name]
             is_close = (own[name] - value).abs() < _RESOLUTION

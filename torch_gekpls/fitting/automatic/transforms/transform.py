@@ -39,6 +39,21 @@ class Transform:
         """How many of the inputs and the output it bends, (B,)."""
         return (self.powers != 1).sum((1, 2)) + (self.tilt != 0)
 
+    @property
+    def free_count(self) -> int:
+        """Of one trial. A power that ends at the logarithm has not been tuned."""
+        return int(self.count) - int((self.powers == 0).sum())
+
+    def differs_from(self, given: Transform) -> bool:
+        return bool(self.count > 0) or not self.gains.equal(given.gains)
+
+    def label(self) -> str:
+        """Of one trial, for a user."""
+        bent = int((self.powers != 1).sum())
+        parts = ["a logarithm of y"] * bool(self.tilt != 0)
+        parts += [f"a logarithm or power of {bent} input{'s' * (bent > 1)}"] * (bent > 0)
+        return " and ".join(parts) or "a factor on dy"
+
     def of_inputs(self) -> InputTransform:
         bent = self.powers != 1
         return InputTransform(self.floors * bent, self.powers * bent, self.gains)
