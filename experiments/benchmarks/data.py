@@ -62,9 +62,10 @@ def wing(path: Path, output: str) -> Arrays:
 
 
 def archived(path: Path) -> Arrays:
-    """From a NumPy archive of X, y and dy."""
+    """From a NumPy archive of X or x, y and dy."""
     with np.load(path) as arrays:
-        return arrays["X"], arrays["y"], arrays["dy"]
+        X, y, dy = arrays["X" if "X" in arrays else "x"], arrays["y"], arrays["dy"]
+    return X.astype(float), y.astype(float), dy.astype(float)
 
 
 def _smt_example(name: str) -> Path:

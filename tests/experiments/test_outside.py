@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from experiments.benchmarks.outside import __main__ as command
-from experiments.benchmarks.outside import cells, report
+from experiments.benchmarks.outside import cells, generated, report
 from experiments.benchmarks.outside.cells import Cell
 
 
@@ -52,3 +52,18 @@ def test_the_command_saves_a_run_that_a_later_one_is_compared_with(tmp_path, cap
     assert plot.stat().st_size > 0
     with pytest.raises(SystemExit, match="lacks some of these cells"):
         command.main([*flags, "--reuse"])
+
+
+def test_generated_functions_are_seeded_varied_and_have_their_own_gradients():
+    sizes = [generated.size(number, 7, True) for number in range(generated.FUNCTIONS_PER_SEED)]
+    assert (min(sizes)[0], max(sizes)[0]) == (2, 100)
+    for number in range(12):
+        task, again = (generated.task.__wrapped__(number, 7, 2, 400) for _ in range(2))
+        assert np.array_equal(task.y, again.y) and np.isfinite(task.y_test).all()
+        assert not np.allclose(task.y, generated.task(number, 8, 2, 400).y)
+        # Between near runs, the trapezoid rule gives the change in the value.
+        ranks = task.X.argsort(0).argsort(0)
+        near = np.linalg.norm(ranks[:, None] - ranks, axis=-1).argsort(1)[:, 1]
+        claimed = ((task.dy + task.dy[near]) * (task.X[near] - task.X)).sum(1) / 2
+        rises = task.y[near] - task.y
+        assert np.median(np.abs(claimed - rises)) < 0.02 * np.median(np.abs(rises))

@@ -1,4 +1,4 @@
-"""`gk.fit` on the functions of `uqtestfuns` and on real data, beside two plain models."""
+"""`gk.fit` on `uqtestfuns`, on generated functions and on real data, beside two plain models."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _RECORDED = Path(__file__).with_name("recorded.csv")
 def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--data", type=Path, help="the folder of ONERA-M6.txt and the two .npz files")
+    add("--data", type=Path, help="the folder of ONERA-M6.txt and the .npz files")
     add("--seeds", type=int, nargs="+", default=[0], help="0 and 1 are for reported figures")
     add("--parts", nargs="+", choices=PARTS, default=PARTS)
     add("--only", nargs="+", metavar="PROBLEM", help="these functions or data sets")

@@ -1,6 +1,6 @@
 """The problems, their sizes and their runs.
 
-The functions are those of `uqtestfuns` (Wicaksono and Hecht, MIT licence).
+The functions are those of `uqtestfuns` (Wicaksono and Hecht, MIT licence), and generated ones.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ from torch_gekpls.support.reporting import import_extra
 
 from .. import data
 from ..data import Arrays, Task
+from . import generated
 
-DEVELOPMENT, SET_ASIDE, REAL = "development", "set aside", "real data"
-PARTS = DEVELOPMENT, SET_ASIDE, REAL
+DEVELOPMENT, SET_ASIDE, GENERATED, REAL = "development", "set aside", "generated", "real data"
+PARTS = DEVELOPMENT, SET_ASIDE, GENERATED, REAL
 # Never tune on these. They are a random third, drawn from the functions that had not been studied
 # one by one, with the variants of one function kept together.
 _SET_ASIDE = """
@@ -45,6 +46,8 @@ _IN_FILES: dict[str, tuple[str, Callable[[Path], Arrays]]] = {
     "wing drag": ("ONERA-M6.txt", partial(data.wing, output="Drag")),
     "foil drag": ("foil_drag.npz", data.archived),
     "plate compliance": ("plate_compliance.npz", data.archived),
+    "reactor NO": ("reactor_no.npz", data.archived),
+    "cascade mean": ("cascade_mean.npz", data.archived),
 }
 
 
@@ -61,6 +64,8 @@ class Cell(NamedTuple):
     def part(self) -> str:
         if self.problem in _IN_SMT | _IN_FILES:
             return REAL
+        if self.problem.startswith(GENERATED):
+            return GENERATED
         return SET_ASIDE if self.problem in _SET_ASIDE else DEVELOPMENT
 
     @property
@@ -72,6 +77,8 @@ class Cell(NamedTuple):
         """Without bounds, since many inputs have none."""
         if self.part == REAL:
             task = data.split(_real(self.problem, folder), self.n, self.seed)
+        elif self.part == GENERATED:
+            task = generated.task(int(self.problem.split()[-1]), self.seed, self.d, self.n)
         else:
             task = _sampled(self.problem, self.d, self.n, self.seed)
         absent: dict[str, Any] = {"bounds": None} | ({} if self.gradients else {"dy": None})
@@ -89,9 +96,13 @@ def all_cells(seeds: Iterable[int], folder: Path | None) -> list[Cell]:
     for name in _IN_SMT | _IN_FILES:
         if name not in absent_data(folder):
             sizes += [(name, _real(name, folder)[0].shape[1], n) for n in _REAL_RUNS]
-    return [
-        Cell(*size, sloped, seed) for size in sizes for seed in seeds for sloped in (True, False)
-    ]
+    kinds = [(sloped, seed) for seed in seeds for sloped in (True, False)]
+    cells = [Cell(*size, *kind) for size in sizes for kind in kinds]
+    for number in range(generated.FUNCTIONS_PER_SEED):
+        for sloped, seed in kinds:
+            d, n = generated.size(number, seed, sloped)
+            cells.append(Cell(f"{GENERATED} {number}", d, n, sloped, seed))
+    return cells
 
 
 def absent_data(folder: Path | None) -> dict[str, str]:

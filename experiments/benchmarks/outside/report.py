@@ -10,11 +10,12 @@ import pandas as pd
 
 from ...markdown import table
 from ...studies.figures import add_legend, draw_profile, new_figure
-from .cells import PARTS, REAL, SET_ASIDE, Cell
+from .cells import GENERATED, PARTS, REAL, SET_ASIDE, Cell
 from .scores import EQUAL_BELOW, LIBRARIES, PLAIN
 
 KEY = list(Cell._fields)
 _LISTED = 8
+_REPORTED_SEEDS = (0, 1)
 _LEAST_COVERAGE = 0.8
 _CHANGE = 1.5  # a cell whose error moves by this factor is listed
 _NAMES = {"error": "gk.fit", "gaussian": "Gaussian", "matern52": "Matérn"}
@@ -46,6 +47,12 @@ def _label(cell: pd.Series) -> str:
     return f"{Cell(*cell[KEY]).label}, seed {cell['seed']}"
 
 
+def _may_be_named(scores: pd.DataFrame) -> pd.Series:
+    """Held-out cells are not, so that nobody is tempted to mend them one by one."""
+    is_reported = (scores["part"] == GENERATED) & scores["seed"].isin(_REPORTED_SEEDS)
+    return (scores["part"] != SET_ASIDE) & ~is_reported
+
+
 def summary(scores: pd.DataFrame) -> str:
     """Real gradients may be wrong, so only a function's warnings are known to be false."""
     rows: list[list[object]] = []
@@ -75,8 +82,7 @@ def beside_libraries(scores: pd.DataFrame) -> str:
 
 
 def worst_cells(scores: pd.DataFrame) -> str:
-    """Those set aside are not named, so that nobody is tempted to mend them one by one."""
-    named = scores[scores["part"] != SET_ASIDE]
+    named = scores[_may_be_named(scores)]
     worst = named.assign(ratio=over_plain(named)).nlargest(_LISTED, "ratio")
     rows = [
         [_label(cell), cell["error"], cell["ratio"], f"{cell['coverage']:.0%}", cell["blames"]]
@@ -98,7 +104,7 @@ def changes(scores: pd.DataFrame, earlier: pd.DataFrame) -> str:
     header = ["Against the earlier run", "Cells", "Error over then"]
     text = table([*header, "Better by half", "Worse by half", "Worst"], rows)
 
-    moved = both[(np.abs(np.log(both["change"])) > np.log(_CHANGE)) & (both["part"] != SET_ASIDE)]
+    moved = both[(np.abs(np.log(both["change"])) > np.log(_CHANGE)) & _may_be_named(both)]
     cells = [
         [_label(cell), cell["error before"], cell["error"], cell["change"]]
         for _, cell in moved.sort_values("change", ascending=False).iterrows()

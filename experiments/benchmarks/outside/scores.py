@@ -19,13 +19,14 @@ from .cells import Cell
 EQUAL_BELOW = 1e-4  # no user could tell two smaller errors apart
 # What a warning says of the runs, by a phrase of its own.
 _ACCUSATIONS = {"dy contradicts y": "gradients", "y is absurd": "failure"}
+_ACCUSATIONS |= {"wild gradients": "wildness"}
 
 
 class Score(NamedTuple):
     error: float  # NRMSE
     coverage: float  # of the 95% intervals of a new run
     seconds: float
-    blames: str  # "gradients", "failure", both or neither
+    blames: str  # any of "gradients", "failure" and "wildness"
 
 
 def scored(fit: Callable[[Task], Surrogate], task: Task) -> Score:
