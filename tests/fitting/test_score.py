@@ -110,3 +110,10 @@ def test_slopes_that_span_decades_are_not_wild():
     X = uniform(60, 6)
     said = fit_and_warnings(*with_gradient(lambda x: (2 * x - 1).prod(-1), X), network=False)[1]
     assert "wild" not in said
+
+
+def test_a_state_dict_does_not_inherit_the_explanation_of_another_fit():
+    model = small_model("auto")
+    assert "Chosen" in model.explain()
+    model.load_state_dict(small_model("auto").state_dict())
+    assert "kept no record" in model.explain()

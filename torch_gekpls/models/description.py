@@ -25,7 +25,8 @@ def explain(state: State) -> str:
         choices = f"{_HOW_TO_READ}\n\n{state.explanation}"
     elif state.recipe.fitter.chooses_its_form:
         choices = (
-            "The release that saved this model kept no record of its choices. fit() makes one."
+            "This model came from a state_dict or an earlier release, which kept no record of its "
+            "choices. fit() makes one."
         )
     elif not state.fit.fitted:
         choices = "This model has not been fitted. Call fit()."

@@ -346,6 +346,7 @@ class Surrogate(ExactGP):
         gpytorch_parameters.make_room(self, saved, prefix)
         gpytorch_parameters.add_newer_entries(self, saved, prefix)
         super()._load_from_state_dict(saved, prefix, *args)
+        self._state = replace(self._state, explanation=None)  # which was of the fit before
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         state = current(self)
