@@ -1,6 +1,5 @@
 """Predictions in the user's units, from a frozen state."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from ..state.extrapolation import levelled
 from ..state.fit import Fit
 from ..state.state import State
 from ..support.memory import require_memory
-from ..support.tensors import in_chunks, not_negative
+from ..support.tensors import not_negative
 from .distributions import ExactNormal
 
 
@@ -45,7 +44,7 @@ class Posterior:
 
     def gradient(self, X: Tensor) -> Tensor:
         mean = self._state.mean
-        gradient = self._over(X, lambda x: self._scaling.user_gradients(mean.gradients(x)))
+        gradient = self._state.over(X, lambda x: self._scaling.user_gradients(mean.gradients(x)))
         if self._transform.bends:
             gradient = gradient * self._transform.slopes(X)
         if self._coarse is not None:
@@ -60,7 +59,9 @@ class Posterior:
         return gradient * slope[..., None]
 
     def variance(self, X: Tensor) -> Tensor:
-        variance = _floored(self._over(X, self._state.solver.variance)) * self._variance_unit()
+        variance = (
+            _floored(self._state.over(X, self._state.solver.variance)) * self._variance_unit()
+        )
         if self._coarse is not None:
             on_coarse = self._coarse_slope(X) * self._scaling.spread
             variance = variance + on_coarse.square() * self._unresolved().variance(X)
@@ -197,11 +198,6 @@ class Posterior:
         """The coarse model without its error at the fine runs, which those make up for."""
         assert self._coarse is not None
         return self._state.observed("unresolved", partial(self._coarse.knowing, self._state.runs))
-
-    def _over(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """Apply a function of scaled points in chunks, so that no scaled copy of X is held."""
-        cost = len(X) * X.shape[-1]
-        return in_chunks(lambda part: function(self._state.fit.inputs(part)), X, cost, least=256)
 
     def _variance_unit(self) -> Tensor:
         """What a solver's variance of one is in the user's units, (B, 1)."""

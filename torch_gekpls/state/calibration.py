@@ -60,6 +60,11 @@ class HeldOutResiduals:
         return cls(errors, *(part * process.variance[:, None] * slope.square() for part in parts))
 
     @property
+    def mean_square(self) -> Tensor:
+        """(B,): of the errors."""
+        return known_mean(self.errors.square(), 1)
+
+    @property
     def surprise(self) -> Tensor:
         """(B,): the mean of the squared errors over their variances, which should be one."""
         return known_mean(self.errors.square() / (self.latent + self.noise).clamp_min(TINY), 1)
@@ -75,7 +80,7 @@ class HeldOutResiduals:
 
     def _inflated(self, factor: Tensor) -> Self:
         """With the function's part of each trial's squared errors times that (B,)."""
-        most = _MOST_INFLATED**2 / known_mean(self.errors.square(), 1).clamp_min(TINY)
+        most = _MOST_INFLATED**2 / self.mean_square.clamp_min(TINY)
         factor = factor.minimum(most.clamp_min(1))
         share = self.latent / (self.latent + self.noise).clamp_min(TINY)
         return replace(self, errors=self.errors * (1 + (factor[:, None] - 1) * share).sqrt())

@@ -439,11 +439,14 @@ class State:
         """
         return self.fit.with_network(self.solver.mean)
 
+    def over(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """A function of the scaled inputs, in chunks so that no scaled copy of X is held."""
+        cost = len(X) * X.shape[-1]
+        return in_chunks(lambda part: function(self.fit.inputs(part)), X, cost, least=256)
+
     def warped_mean(self, X: Tensor) -> Tensor:
         """The whole mean of the scaled values, at the user's points (B, q, d)."""
-        mean, cost = self.mean, len(X) * X.shape[-1]
-        # In chunks, so that no scaled copy of X is held.
-        values = in_chunks(lambda part: mean.values(self.fit.inputs(part)), X, cost, least=256)
+        values = self.over(X, self.mean.values)
         level = self.used_coarse
         return values if level is None else values + self.fit.coupling.values(level.mean(X))
 

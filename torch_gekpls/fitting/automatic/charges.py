@@ -36,7 +36,7 @@ def for_uneven_noise(held: HeldOutResiduals) -> dict[str, float]:
     variances = (held.latent + held.noise).where(held.errors.isfinite(), torch.nan) + TINY
     share = float(known_mean(held.noise / variances, 1))
     by_density = known_mean(variances.log(), 1) + (held.surprise + TINY).log()
-    by_squares = (known_mean(held.errors.square(), 1) + TINY).log()
+    by_squares = (held.mean_square + TINY).log()
     # Half, for the roots of those squares; and half again, since held-out errors are half a score.
     return {"uneven noise": share * float(by_density - by_squares) / 4}
 

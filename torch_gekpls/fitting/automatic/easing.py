@@ -40,7 +40,7 @@ def _has_refuted_noise(model: Validated) -> bool:
     is_optional = not free_spec(model.state).required[0, ON_VALUES]
     if not (is_optional and model.state.fit.learned[0, ON_VALUES]):
         return False
-    squared_error = known_mean(model.residuals.errors.square(), 1)
+    squared_error = model.residuals.mean_square
     return bool(known_mean(model.residuals.noise, 1) > _REFUTING_RATIO**2 * squared_error)
 
 

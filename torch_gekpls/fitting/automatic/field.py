@@ -29,7 +29,7 @@ from ...state.parts import Facts, Metric
 from ...state.sharing import alike_fits
 from ...state.state import Effort, State
 from ...support.reporting import silenced
-from ...support.tensors import TINY, entries, known_mean, map_tensors, permutation
+from ...support.tensors import TINY, entries, map_tensors, permutation
 from ..diagnosis.report import reported
 from ..diagnosis.skill import skill_warning
 from ..likelihood.priors import RANGES
@@ -179,7 +179,7 @@ class _Found:
             self._keep(part, *_following(self._state.of_fits(part), leader))
 
     def _keep(self, fits: Tensor, fit: Fit, held: HeldOutResiduals, always: bool = False) -> None:
-        error = known_mean(held.errors.square(), 1).sqrt()
+        error = held.mean_square.sqrt()
         better = (error < self._error[fits]) | always
         rows, kept = fits[better], entries(self._fit)
         for name, value in entries(fit).items():

@@ -5,7 +5,6 @@ from torch import Tensor
 from ...state.calibration import HeldOutResiduals
 from ...state.extrapolation import Extrapolation, is_true_logarithm, knee_at, levelled, sign_margin
 from ...state.state import State
-from ...support.tensors import known_mean
 from .region import probes
 
 _PROBED_RUNS = 2000  # enough to show the design region
@@ -18,7 +17,7 @@ _EDGE_ERROR = 3.0
 def with_limits(state: State, residuals: HeldOutResiduals, seed: int) -> State:
     """A warped output keeps its sign, unless the model knows better."""
     scaling, y = state.fit.scaling, state.runs.y
-    error = known_mean(residuals.errors.square(), 1).sqrt()
+    error = residuals.mean_square.sqrt()
     may_cross = (error < _ACCURATE) & ~is_true_logarithm(scaling, y)
     margin = sign_margin(scaling, y).masked_fill(may_cross, 0.0)
     if margin.any():

@@ -48,8 +48,10 @@ def _kriging(whole: State, seed: int) -> Validated:
         found = readings[0].state.fit.input_transform.gains
         for name, gains in mended_gains(tame, found).items():
             readings.append(best_form(with_gains(tame, gains), seed).entered(name))
-    if are_doubted(_best_reading(whole.runs, readings, seed), seed):
-        readings.append(best_form(with_gains(tame, 0.0), seed).entered("the values alone"))
+    best = _best_reading(whole.runs, readings, seed)
+    if not are_doubted(best, seed):
+        return best
+    readings.append(best_form(with_gains(tame, 0.0), seed).entered("the values alone"))
     return _best_reading(whole.runs, readings, seed)
 
 

@@ -33,7 +33,7 @@ class Score:
         held = forecast.held_out
         variance = float(known_mean(forecast.elsewhere, 1)) * _overconfidence(held)
         expected_error = math.sqrt(variance) + _ROUND_OFF
-        held_out_error = math.sqrt(known_mean(held.errors.square(), 1)) + _ROUND_OFF
+        held_out_error = math.sqrt(held.mean_square) + _ROUND_OFF
         return Score(name, expected_error, held_out_error, {**charges, **for_uneven_noise(held)})
 
     @property

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from ....data.observations import observe
-from ....support.tensors import TINY, known_mean
+from ....support.tensors import TINY
 from ...diagnosis.trust import is_off
 from ...likelihood.blocks import Blocks
 from ...likelihood.search import ModelSpec, Search
@@ -55,7 +55,7 @@ def _for_missed_feature(alone: Validated, line: Validated, levels: Levels) -> di
 
     The two then differ by far more than their errors, and that distance is the true error alone.
     """
-    own, of_line = (math.sqrt(known_mean(x.held_out.errors.square(), 1)) for x in (alone, line))
+    own, of_line = (math.sqrt(x.held_out.mean_square) for x in (alone, line))
     X, spread = levels.guide.X, alone.state.fit.scaling.spread
     first, second = (x.state.fit.scaling.user_values(x.state.warped_mean(X)) for x in (alone, line))
     apart = float(((first - second) / spread).square().mean().sqrt())

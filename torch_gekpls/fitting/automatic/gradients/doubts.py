@@ -4,7 +4,6 @@ from ....solvers.dense import DenseSolver
 from ....solvers.process import ON_SLOPES
 from ....state.fit import Fit
 from ....state.state import State
-from ....support.tensors import known_mean
 from ... import LEAST_RUNS
 from ...diagnosis.skill import has_runs_to_judge, is_unresolved
 from ...diagnosis.trust import LEAST_TRUST, gradient_trust
@@ -40,7 +39,7 @@ def _may_be_bettered(model: Validated) -> bool:
     state = model.state
     if state.size.n < LEAST_RUNS or not state.observations.sites.mask()[:, 1:].any():
         return False
-    return bool(known_mean(model.held_out.errors.square(), 1) > _EXACT**2)
+    return bool(model.held_out.mean_square > _EXACT**2)
 
 
 def _seem_noisy(fit: Fit) -> bool:
@@ -53,7 +52,7 @@ def _were_changed(fit: Fit) -> bool:
 
 def _may_pass_for_roughness(model: Validated) -> bool:
     """Wrong gradients can look like a rough function, but few values would win by overfitting."""
-    is_rough = known_mean(model.residuals.errors.square(), 1) > _SOUND_ERROR**2
+    is_rough = model.residuals.mean_square > _SOUND_ERROR**2
     return bool(is_rough) and has_runs_to_judge(model.state)
 
 
@@ -67,8 +66,8 @@ def _clearly_help(model: Validated, seed: int) -> bool:
     """Against the same process without them, which takes no search."""
     state, fit = model.state, model.state.fit
     unaided = DenseSolver.solve(state.observations.values(), fit.process())
-    without = known_mean(state.residuals(*unaided.held_out()).errors.square(), 1)
-    if without <= _CLEAR_WORTH * known_mean(model.residuals.errors.square(), 1):
+    without = state.residuals(*unaided.held_out()).mean_square
+    if without <= _CLEAR_WORTH * model.residuals.mean_square:
         return False
     are_all_met = not _seem_noisy(fit) and not fit.discrepancy.variance > 0
     return are_all_met or bool(gradient_trust(witness(state, seed)) > LEAST_TRUST)
